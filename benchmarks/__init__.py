@@ -1,0 +1,1 @@
+"""Benchmarks of jaxcg beside its peers. The library never imports them."""

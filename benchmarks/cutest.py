@@ -1,0 +1,78 @@
+"""Compare jaxcg with its peers on CUTEst: python -m benchmarks.cutest"""
+
+import argparse
+import functools
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks import peers, problems, runner
+
+COLUMNS = ("n", "solved", "value", "gradient", "iterations", "evaluations", "compile_s", "run_s")
+METHODS = ("GHZ1",)
+
+
+def measure(problem: str, solver: str, limit: float) -> list[runner.Row]:
+    """Solve one problem with one solver, and judge the result by the gradient there."""
+    _prepare_worker()
+    loaded = problems.load(problem)
+    jax.clear_caches()
+    started = time.perf_counter()
+    runs = peers.build(solver, loaded)
+    compile_seconds = time.perf_counter() - started
+    with runner.time_limit(limit):
+        started = time.perf_counter()
+        outcome = runs.counted()
+        seconds = time.perf_counter() - started
+    value, gradient = jax.jit(jax.value_and_grad(loaded.fun))(outcome.x)
+    largest = float(np.max(np.abs(gradient)))
+    solved = bool(largest <= peers.GTOL and np.isfinite(value))
+    if solved and (seconds < 1 or runs.timed is not runs.counted):
+        seconds = best_time(runs.timed)
+    row = (loaded.x0.size, int(solved), float(value), f"{largest:.3g}", int(outcome.iterations))
+    costs = (int(outcome.evaluations), f"{compile_seconds:.4g}", f"{seconds:.4g}")
+    return [dict(zip(COLUMNS, row + costs, strict=True))]
+
+
+def best_time(run: Callable[[], object], budget: float = 0.1) -> float:
+    """The shortest of up to 50 runs, repeated for `budget` seconds."""
+    times: list[float] = []
+    while sum(times) < budget and len(times) < 50:
+        started = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+@functools.cache
+def _prepare_worker() -> None:
+    warnings.simplefilter("ignore")
+    jax.config.update("jax_enable_x64", True)
+    peers.import_solvers()
+    jax.jit(jnp.sin)(1.0).block_until_ready()  # Starts the compiler.
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--suite", choices=("tuning", "holdout"), default="tuning")
+    parser.add_argument("--problems", nargs="+", help="only these problems")
+    parser.add_argument("--solvers", nargs="+", default=[*METHODS, *peers.PEERS])
+    parser.add_argument("--limit", type=float, default=15.0, help="seconds for each run")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the output folder")
+    options = parser.parse_args(argv)
+    jobs = [
+        {"problem": problem, "solver": solver}
+        for problem in options.problems or problems.names(options.suite)
+        for solver in options.solvers
+    ]
+    path = options.out / f"{options.suite}.csv"
+    runner.run(functools.partial(measure, limit=options.limit), jobs, COLUMNS, path)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,202 @@
+"""The solvers under comparison, behind one interface.
+
+Each gets the same objective and stops at max|g| <= GTOL or after MAXITER iterations.
+Every other setting is the solver's own default. A builder compiles what the solver needs
+and returns the function that solves the problem.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from benchmarks.problems import Problem
+
+GTOL = 1e-6
+MAXITER = 100_000
+
+
+class Outcome(NamedTuple):
+    x: Any
+    iterations: Any
+    evaluations: Any
+
+
+class Runs(NamedTuple):
+    """The same solve twice, where counting the evaluations would slow the solver down."""
+
+    counted: Callable[[], Outcome]
+    timed: Callable[[], object]
+
+
+def build(solver: str, problem: Problem) -> Runs:
+    """Compile a peer, or else the jaxcg method of that name."""
+    if solver in _HOST_PEERS:
+        return _on_host(_HOST_PEERS[solver], problem)
+    solve = _DEVICE_PEERS.get(solver, functools.partial(_jaxcg, solver))
+    return on_device(functools.partial(solve, problem.fun), problem.x0)
+
+
+def import_solvers() -> None:
+    """Pay for the imports now, so that no compile time includes them."""
+    import jaxopt  # noqa: F401
+    import optax  # noqa: F401
+    import optimistix  # noqa: F401
+    import pycgdescent  # noqa: F401
+    import scipy.optimize  # noqa: F401
+
+    import jaxcg  # noqa: F401
+
+
+def on_device(solve: Callable[[jax.Array], Outcome], x0: jax.Array) -> Runs:
+    compiled = jax.jit(solve).lower(x0).compile()
+
+    def run() -> Outcome:
+        outcome: Outcome = compiled(x0)
+        outcome.x.block_until_ready()
+        return outcome
+
+    return Runs(run, run)
+
+
+def _unsolved(gradient: jax.Array) -> jax.Array:
+    return jnp.max(jnp.abs(gradient)) > GTOL
+
+
+def _jaxcg(method: str, fun: Callable, x0: jax.Array) -> Outcome:
+    import jaxcg
+
+    result = jaxcg.minimize(fun, x0, method=method, gtol=GTOL, maxiter=MAXITER)
+    return Outcome(result.x, result.nit, result.nfev)
+
+
+def optax_lbfgs(fun: Callable, x0: jax.Array) -> Outcome:
+    import optax
+
+    optimizer = optax.lbfgs()
+
+    def step(carry: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
+        (x, iterations, evaluations), state = carry
+        value, grad = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
+        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        evaluations += optax.tree.get(state, "info").num_linesearch_steps
+        return Outcome(x + updates, iterations + 1, evaluations), state
+
+    def unfinished(carry: tuple[Outcome, Any]) -> jax.Array:
+        (_, iterations, _), state = carry
+        return (iterations < MAXITER) & _unsolved(optax.tree.get(state, "grad"))
+
+    value, grad = jax.value_and_grad(fun)(x0)
+    state = optax.tree.set(optimizer.init(x0), value=value, grad=grad)
+    return lax.while_loop(unfinished, step, (Outcome(x0, 0, 1), state))[0]
+
+
+def _optimistix(fun: Callable, x0: jax.Array) -> Outcome:
+    import optimistix
+
+    solver: Any = optimistix.NonlinearCG(rtol=0.0, atol=0.0)
+    scalar = jax.ShapeDtypeStruct((), x0.dtype)
+
+    def with_aux(x: jax.Array, _: None) -> tuple[jax.Array, None]:
+        return fun(x), None
+
+    # One step of optimistix is one evaluation; an iteration is a step that moved.
+    def step(carry: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
+        (x, iterations, evaluations), state = carry
+        moved, state, _ = solver.step(with_aux, x, None, {}, state, frozenset())
+        return Outcome(moved, iterations + jnp.any(moved != x), evaluations + 1), state
+
+    def unfinished(carry: tuple[Outcome, Any]) -> jax.Array:
+        (_, iterations, evaluations), state = carry
+        return (evaluations == 0) | (iterations < MAXITER) & _unsolved(state.f_info.grad)
+
+    state = solver.init(with_aux, x0, None, {}, scalar, None, frozenset())
+    return lax.while_loop(unfinished, step, (Outcome(x0, 0, 0), state))[0]
+
+
+def _jaxopt(fun: Callable, x0: jax.Array) -> Outcome:
+    import jaxopt
+
+    solver = jaxopt.NonlinearCG(fun)
+    x, state = lax.while_loop(
+        lambda carry: (carry[1].iter_num < MAXITER) & _unsolved(carry[1].grad),
+        lambda carry: tuple(solver.update(*carry)),
+        (x0, solver.init_state(x0)),
+    )
+    return Outcome(x, state.iter_num, state.num_fun_eval)
+
+
+class _HostObjective(NamedTuple):
+    value: Callable
+    gradient: Callable
+    both: Callable
+
+
+def _on_host(solve: Callable[[_HostObjective, np.ndarray], Any], problem: Problem) -> Runs:
+    x0 = np.asarray(problem.x0)
+    forms = (problem.fun, jax.grad(problem.fun), jax.value_and_grad(problem.fun))
+    objective = _HostObjective(*(jax.jit(form) for form in forms))
+    jax.block_until_ready([form(x0) for form in objective])
+
+    def counted() -> Outcome:
+        # An evaluation is a point visited: the gradient and then the value there count once.
+        last, points = b"", 0
+
+        def visit(form: Callable, x: np.ndarray) -> Any:
+            nonlocal last, points
+            points, last = points + (x.tobytes() != last), x.tobytes()
+            return form(x)
+
+        result = solve(_HostObjective(*(functools.partial(visit, f) for f in objective)), x0.copy())
+        return Outcome(result.x, result.nit, points)
+
+    return Runs(counted, lambda: solve(objective, x0.copy()))
+
+
+def _cg_descent(memory: int, objective: _HostObjective, x0: np.ndarray) -> Any:
+    import pycgdescent
+
+    def gradient(out: np.ndarray, x: np.ndarray) -> None:
+        out[:] = objective.gradient(x)
+
+    def both(out: np.ndarray, x: np.ndarray) -> float:
+        value, out[:] = objective.both(x)
+        return float(value)
+
+    return pycgdescent.minimize(
+        lambda x: float(objective.value(x)),
+        x0,
+        jac=gradient,
+        funjac=both,
+        tol=GTOL,
+        options={"memory": memory, "maxit": MAXITER},
+    )
+
+
+def _scipy(method: str, options: dict, objective: _HostObjective, x0: np.ndarray) -> Any:
+    import scipy.optimize
+
+    def both(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective.both(x)
+        return float(value), np.asarray(gradient)
+
+    options = {"gtol": GTOL, "maxiter": MAXITER, **options}
+    return scipy.optimize.minimize(both, x0, jac=True, method=method, options=options)
+
+
+_DEVICE_PEERS: dict[str, Callable[[Callable, jax.Array], Outcome]] = {
+    "optax.lbfgs": optax_lbfgs,
+    "optimistix-CG": _optimistix,
+    "jaxopt-CG": _jaxopt,
+}
+_HOST_PEERS: dict[str, Callable[[_HostObjective, np.ndarray], Any]] = {
+    "CG_DESCENT-0": functools.partial(_cg_descent, 0),
+    "CG_DESCENT-11": functools.partial(_cg_descent, 11),
+    "SciPy-CG": functools.partial(_scipy, "CG", {}),
+    "SciPy-L-BFGS-B": functools.partial(_scipy, "L-BFGS-B", {"ftol": 0.0, "maxfun": 10**9}),
+}
+PEERS = (*_HOST_PEERS, *_DEVICE_PEERS)

@@ -1,0 +1,62 @@
+"""The unconstrained CUTEst problems, as the sif2jax package defines them."""
+
+import functools
+import importlib
+import importlib.util
+import sys
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+# Those of the 132 problems in Table 1 of Al-Baali, Narushima and Yabe that sif2jax has.
+# jaxcg is tuned on these alone.
+_TUNING = """
+    AKIVA ALLINITU ARGLINA ARGLINB ARWHEAD BARD BDQRTIC BEALE BIGGS6 BOX3 BROWNBS BROWNDEN
+    BROYDN7D CHNROSNB CLIFF COSINE CRAGGLVY CUBE CURLY10 CURLY20 DENSCHNA DENSCHNB DENSCHND
+    DENSCHNE DENSCHNF DIXMAANA1 DIXMAANB DIXMAANC DIXMAAND DIXMAANE1 DIXMAANF DIXMAANG DIXMAANH
+    DIXMAANI1 DIXMAANJ DIXMAANK DIXMAANL DIXON3DQ DJTL DQDRTIC DQRTIC EDENSCH EG2 ENGVAL1 ENGVAL2
+    ERRINROS EXPFIT FLETCBV2 FLETCHCR FMINSRF2 FMINSURF FREUROTH GENHUMPS GENROSE GROWTHLS HAIRY
+    HATFLDD HATFLDE HATFLDFL HEART6LS HEART8LS HELIX HILBERTA HILBERTB HIMMELBG HIMMELBH HUMPS
+    JENSMP KOWOSB LIARWHD LOGHAIRY MARATOSB MEXHAT MSQRTALS MSQRTBLS NONCVXU2 NONDQUAR OSBORNEA
+    OSBORNEB PALMER1C PALMER1D PALMER2C PALMER3C PALMER4C PALMER5C PALMER6C PALMER7C PALMER8C
+    POWER QUARTC ROSENBR S308 SISSER SNAIL SPARSINE SROSENBR TOINTGSS VARDIM WOODS ZANGWIL2
+"""
+
+
+class Problem(NamedTuple):
+    name: str
+    fun: Callable[[jax.Array], jax.Array]
+    x0: jax.Array
+
+
+def names(suite: str) -> list[str]:
+    """The problems of the `tuning` suite, or of the `holdout` suite of all the others."""
+    tuning = _TUNING.split()
+    return tuning if suite == "tuning" else sorted(_definitions().keys() - set(tuning))
+
+
+def load(name: str) -> Problem:
+    """The problem of that name, in JAX's default float type."""
+    definition = _definitions()[name]
+    x0 = jnp.asarray(definition.y0, dtype=float)
+    return Problem(name, lambda x: definition.objective(x, definition.args), x0)
+
+
+@functools.cache
+def _definitions() -> dict[str, Any]:
+    # `import sif2jax` builds every constrained problem too, which takes minutes.
+    # Empty stand-ins for its two parent packages let one subpackage load alone.
+    spec = importlib.util.find_spec("sif2jax")
+    if spec is None or spec.origin is None:
+        raise ModuleNotFoundError('The benchmarks need sif2jax: pip install ".[benchmark]"')
+    root = Path(spec.origin).parent
+    for name, path in (("sif2jax", root), ("sif2jax.cutest", root / "cutest")):
+        package = types.ModuleType(name)
+        package.__path__ = [str(path)]
+        sys.modules.setdefault(name, package)
+    module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
+    return {problem.name: problem for problem in module.unconstrained_minimisation_problems}

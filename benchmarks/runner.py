@@ -1,0 +1,59 @@
+"""Run jobs one at a time in a worker process, and append their rows to a CSV file.
+
+A compiled loop cannot be interrupted, so a job that overruns its time limit ends the
+worker, and the next job starts another. Jobs already in the file are skipped.
+"""
+
+import contextlib
+import csv
+import multiprocessing
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+Row = dict[str, Any]
+
+
+@contextlib.contextmanager
+def time_limit(seconds: float) -> Iterator[None]:
+    """End this worker process if the block takes longer."""
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def run(
+    measure: Callable[..., list[Row]], jobs: Sequence[Row], columns: Sequence[str], path: Path
+) -> None:
+    """Write the rows of `measure(**job)` for each job that the file does not have yet."""
+    fields = [*jobs[0], *columns, "note"]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a+", newline="") as file:
+        file.seek(0)
+        done = {tuple(row[key] for key in jobs[0]) for row in csv.DictReader(file)}
+        writer = csv.DictWriter(file, fields, lineterminator="\n")
+        if file.tell() == 0:
+            writer.writeheader()
+        waiting = [job for job in jobs if tuple(map(str, job.values())) not in done]
+        progress = tqdm(waiting, initial=len(jobs) - len(waiting), total=len(jobs), unit="run")
+        worker = _new_worker()
+        for job in progress:
+            progress.set_postfix_str(" ".join(map(str, job.values())))
+            try:
+                rows = worker.submit(measure, **job).result()
+            except BrokenProcessPool:
+                rows, worker = [{"note": "time limit or crash"}], _new_worker()
+            writer.writerows(job | row for row in rows)
+            file.flush()
+        worker.shutdown()
+
+
+def _new_worker() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn"))

@@ -1,0 +1,68 @@
+"""Beale's three-term method with Powell's restarts, as in Sulaiman et al. (1.17) to (1.20)."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg import vectors
+from jaxcg.directions.memoryless import combine
+from jaxcg.directions.method import Heading, Method, Move
+from jaxcg.directions.products import STEEPEST, Coefficients
+from jaxcg.linesearch.conditions import LineSearch
+from jaxcg.scalars import Number, Scalar, select
+from jaxcg.vectors import Vector
+
+
+class Anchor(NamedTuple):
+    """The restart direction t, and the change in gradient u along it."""
+
+    t: Vector
+    u: Vector
+    tu: Scalar
+    tt: Scalar
+    dt: Scalar  # With the latest direction.
+
+
+class Memory(NamedTuple):
+    anchor: Anchor
+    anchored: Scalar  # False after a step along −g, which is the next anchor.
+    dd: Scalar
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class BealePowell(Method):
+    linesearch: LineSearch
+    powell: Number
+    phi: Number
+
+    def init(self, gradient: Vector, dtype: Any) -> Memory:
+        zeros, one = vectors.zeros_like(gradient), jnp.ones((), dtype)
+        return Memory(Anchor(zeros, zeros, one, one, one), jnp.bool(False), one)
+
+    def turn(self, memory: Memory, move: Move) -> tuple[Heading, Memory]:
+        anchor, dd = memory.anchor, memory.dd
+        gg, gy, _ = move.products()
+        gt, gu = vectors.dots(move.gradient, [anchor.t, anchor.u], gg.dtype)
+        gd, dy = move.slope, move.slope - move.old_slope
+
+        beta, gamma = gy / dy, gu / anchor.tu  # (1.17), (1.18)
+        slope2, dd2 = beta * gd - gg, gg + beta * (beta * dd - 2 * gd)
+        dt2 = beta * anchor.dt - gt
+        slope3, dd3 = slope2 + gamma * gt, dd2 + gamma * (2 * dt2 + gamma * anchor.tt)
+        downhill = -slope3 >= self.phi * jnp.sqrt(gg) * jnp.sqrt(dd3)  # (1.19)
+        orthogonal = abs(gg - gy) < self.powell * gg  # (1.20)
+        keep = memory.anchored & downhill & orthogonal & ~move.restart
+
+        gamma, slope, dd, anchor = select(
+            keep,
+            (gamma, slope3, dd3, anchor._replace(dt=dt2 + gamma * anchor.tt)),
+            (0, slope2, dd2, Anchor(move.direction, move.change(), dy, dd, beta * dd - gd)),
+        )
+        sound = (slope < 0) & (dd > 0) & jnp.isfinite(slope + dd) & ~move.restart
+        terms, slope, dd = select(sound, (Coefficients(-1, beta, 0), slope, dd), (STEEPEST, -gg, gg))
+        two_terms = combine(terms, move)
+        direction = select(keep & sound, vectors.along(two_terms, gamma, anchor.t), two_terms)
+        return Heading(direction, slope, jnp.zeros_like(slope)), Memory(anchor, sound, dd)

@@ -1,0 +1,69 @@
+"""The L-BFGS inverse Hessian in the compact form of Byrd, Nocedal and Schnabel (1994).
+
+With the pairs as columns of S and Y, R the upper triangle of SᵀY and D its diagonal,
+
+    Hg = γg + S R⁻ᵀ((D + γYᵀY)p − γYᵀg) − γYp,  where p = R⁻¹Sᵀg.
+
+This module holds the small matrices. It keeps R⁻¹ itself, which gains a column for each new
+pair and loses a row with the oldest, so nothing is solved and the slots can form a ring.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg.scalars import Scalar, select
+
+
+class Secants(NamedTuple):
+    inverse: jax.Array  # R⁻¹. The row and the column of an empty slot are 0.
+    yy: jax.Array  # YᵀY
+    sy: jax.Array  # D
+    gamma: Scalar  # s·y / y·y of the newest pair.
+    slot: Scalar  # Where the next pair goes.
+
+
+def empty(size: int, dtype: Any) -> Secants:
+    square = jnp.zeros((size, size), dtype)
+    return Secants(square, square, jnp.zeros(size, dtype), jnp.ones((), dtype), jnp.int32(0))
+
+
+def cleared(secants: Secants, clear: Scalar) -> Secants:
+    inverse, gamma = select(clear, (0, 1), (secants.inverse, secants.gamma))
+    return secants._replace(inverse=inverse, gamma=gamma)
+
+
+def usable(sy: Scalar, yy: Scalar) -> Scalar:
+    """Whether a pair keeps H positive definite."""
+    return (sy > 0) & (yy > 0) & jnp.isfinite(sy + yy)
+
+
+def with_pair(secants: Secants, s_y: jax.Array, y_y: jax.Array, sy: Scalar, yy: Scalar) -> Secants:
+    """Add a pair (s, y), given Sᵀy, Yᵀy, s·y and y·y. It replaces the oldest."""
+    size = len(s_y)
+    new = jnp.arange(size, dtype=jnp.int32) == secants.slot
+    row, column = jnp.broadcast_to(new[:, None], (size, size)), jnp.broadcast_to(new, (size, size))
+    kept = select(row | column, 0, secants.inverse)
+    added = select(new, 1, -apply(kept, s_y)) / sy
+    y_y = select(new, jnp.broadcast_to(yy, size), y_y)
+    return Secants(
+        inverse=select(column, jnp.broadcast_to(added[:, None], (size, size)), kept),
+        yy=jnp.where(row, y_y, jnp.where(column, y_y[:, None], secants.yy)),
+        sy=jnp.where(new, sy, secants.sy),
+        gamma=sy / yy,
+        slot=select(secants.slot >= MEM - 1, 0, secants.slot + 1) if size == 32 else select(secants.slot == size - 1, 0, secants.slot + 1),
+    )
+MEM = 10.0
+
+
+def weights(secants: Secants, s_g: jax.Array, y_g: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """(u, v) for which −Hg = −γg + Su + Yv, given Sᵀg and Yᵀg."""
+    p = apply(secants.inverse, s_g)
+    inner = secants.sy * p + secants.gamma * (apply(secants.yy, p) - y_g)
+    return -apply(secants.inverse.T, inner), secants.gamma * p
+
+
+def apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """A small matrix times a vector, at full precision on every device."""
+    return jnp.sum(matrix * vector, axis=-1)

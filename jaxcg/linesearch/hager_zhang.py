@@ -1,0 +1,143 @@
+"""One move of the line search: judge a trial, update the bracket, pick the next trial.
+
+The conditions, the switch between them and the treatment of noise are those of Hager and
+Zhang, SIAM J. Optim. 16 (2005) and ACM TOMS 32 (2006). The deviations:
+
+- Every trial takes the value and the slope together, so the objective is compiled once.
+  The opening probe therefore fits a cubic, and is accepted if it is nearly exact.
+- Expansion, shrinking and contraction are one rule on one bracket.
+- A trial that is not finite is an upper end like any other, in every phase.
+- The approximate conditions also apply to a trial whose promised decrease is within ε|f|.
+"""
+
+import jax.numpy as jnp
+
+from jaxcg.linesearch.conditions import LineSearch
+from jaxcg.linesearch.interpolation import Sample, excess, minimizer
+from jaxcg.linesearch.search import Line, Outcome, Search
+from jaxcg.scalars import Scalar, first_of, select
+
+_EPSILON = 1e-6  # ε: the rise in value, relative to |f|, that an approximate search allows.
+_MAX_TRIALS = 50
+_MAX_SLOW_TRIALS = 200  # For the exact and the backtracking search.
+_TRIALS_BEFORE_BISECTING = 4
+_TRIALS_BEFORE_BLAMING_NOISE = 8
+QTOL = 1e-3
+RMAX = 2.0
+RMIN = 1e-2
+QEXACT = 1e-2
+
+
+def update(
+    conditions: LineSearch, line: Line, search: Search, value: Scalar, slope: Scalar, epsilon: float
+) -> Search:
+    """The search after its trial gave this value and slope. `epsilon` is the value's precision."""
+    trial, first = Sample(search.step, value, slope), search.trials == 0
+    finite = jnp.isfinite(value) & jnp.isfinite(slope)
+    rise, promised = value - line.value, trial.step * line.slope
+
+    allowance = jnp.maximum(max(_EPSILON, 100 * epsilon) * abs(line.value), search.noise)
+    approximate = line.approximate | (search.noise > 0) | (-promised <= allowance)
+    armijo = rise <= conditions.delta * promised
+    low_enough = finite & (armijo | approximate & (rise <= allowance))
+    decrease = low_enough & (armijo | (slope <= (2 * conditions.delta - 1) * line.slope))
+    descending = low_enough & (slope < 0)
+
+    lower = finite & (value < search.lowest_value)
+    bowl = finite & (slope > -10 * line.slope) & (rise <= 0.75 * trial.step * slope + search.noise)
+    old_low = search.low
+    search = search._replace(
+        trials=search.trials + 1,
+        low=select(descending, trial, search.low),
+        high=select(descending, search.high, trial),
+        lowest_step=select(lower, trial.step, search.lowest_step),
+        lowest_value=select(lower, value, search.lowest_value),
+        bowl=select(first, bowl, search.bowl),
+    )
+
+    rounding = jnp.maximum(epsilon**0.7 * abs(line.value), search.noise)
+    if conditions.shrink is None:
+        accepted = decrease & _curvature_holds(conditions, line, search, trial)
+        accepted |= descending & (trial.step >= conditions.max_step)
+        search = _blame_noise(line, search)
+        step = jnp.minimum(_propose(search, old_low, descending, rounding), conditions.max_step)
+    else:
+        accepted, step = decrease, conditions.shrink * trial.step
+
+    slow = conditions.shrink is not None or conditions.width is not None
+    stuck = search.trials >= (_MAX_SLOW_TRIALS if slow else _MAX_TRIALS)
+    stuck |= ~((step > search.low.step) & (step < search.high.step))
+    outcome = first_of(
+        (_falls_forever(line, search, stuck & ~accepted), Outcome.UNBOUNDED),
+        (accepted, Outcome.ACCEPTED),
+        (stuck, Outcome.FAILED),
+        otherwise=search.outcome,
+    )
+    if conditions.interpolate:
+        gain = slope - line.slope
+        quadratic = first & finite & (abs(excess(old_low, trial)) <= rounding + QTOL * gain * trial.step)
+        near = (-line.slope <= RMAX * gain) & (-line.slope >= RMIN * gain)
+        outcome = select(quadratic & near, Outcome.QUADRATIC, outcome)
+        again = quadratic & ~near & accepted & ~stuck
+        outcome = select(again, Outcome.SEARCHING, outcome)
+        accepted = accepted & ~again | quadratic & near
+    return search._replace(outcome=outcome, step=select(accepted, trial.step, step))
+
+
+def _curvature_holds(conditions: LineSearch, line: Line, search: Search, trial: Sample) -> Scalar:
+    # Conjugacy needs accurate steps, so the first two trials must do better than σ.
+    unlimited = jnp.full_like(line.slope, jnp.inf)
+    wanted = select(search.trials == 2, conditions.second, unlimited)
+    wanted = select(search.trials == 1, conditions.first, wanted)
+    holds = (trial.slope >= jnp.minimum(conditions.sigma1, wanted) * line.slope) & (
+        trial.slope <= -jnp.minimum(conditions.sigma2, wanted) * line.slope
+    )
+    if conditions.width is None:
+        return holds
+    low, high = search.low, search.high
+    tolerance = jnp.maximum(conditions.width, 4 * float(jnp.finfo(low.step.dtype).eps))
+    return holds | (high.slope >= 0) & (high.step - low.step <= tolerance * low.step)
+
+
+def _blame_noise(line: Line, search: Search) -> Search:
+    """Reopen a bracket that has closed on a jump in value between two negative slopes."""
+    low, high = search.low, search.high
+    steepest = -jnp.minimum(line.slope, jnp.minimum(low.slope, high.slope))
+    unexplained = high.value - low.value > 100 * steepest * (high.step - low.step)
+    jump = (high.slope < 0) & jnp.isfinite(high.value) & unexplained
+    reopened = search._replace(
+        low=high, high=high._replace(step=jnp.inf), noise=10 * (high.value - line.value)
+    )
+    return select(jump & (search.trials >= _TRIALS_BEFORE_BLAMING_NOISE), reopened, search)
+
+
+def _propose(search: Search, old_low: Sample, descending: Scalar, rounding: Scalar) -> Scalar:
+    """The next step: a model's minimizer, or else a plain expansion or bisection."""
+    low, high = search.low, search.high
+    bracketed = jnp.isfinite(high.step)
+
+    # A lower end that is closing in gives two near samples, a better model than the far end.
+    extrapolate = ~bracketed | descending & (low.slope > old_low.slope)
+    model = minimizer(*select(extrapolate, (old_low, low), (low, high)), rounding)
+    # In a long search every other trial ignores the model, which guarantees progress.
+    overruled = (search.trials >= _TRIALS_BEFORE_BISECTING) & ((search.trials & 1) == 0)
+    trusted = (model > low.step) & (model < high.step) & ~overruled
+
+    growth = 5 * search.trials.astype(model.dtype) ** 2
+    expansion = select(trusted, jnp.minimum(model, 1e6 * growth * low.step), growth * low.step)
+    midpoint = first_of(
+        (low.step == 0, high.step / (2 * growth)),
+        (high.step > 10 * low.step, jnp.sqrt(low.step) * jnp.sqrt(high.step)),
+        otherwise=(low.step + high.step) / 2,
+    )
+    shrinking = select(trusted, jnp.maximum(model, 1e-10 * high.step), midpoint)
+    return select(bracketed, shrinking, expansion)
+
+
+def _falls_forever(line: Line, search: Search, stuck: Scalar) -> Scalar:
+    """Whether the values fell to near overflow, or were still falling when the search gave up."""
+    abyss = -(float(jnp.finfo(search.step.dtype).max) ** 0.75)
+    lowest, high = search.lowest_value, search.high
+    plunged = (lowest < abyss) & ((line.value >= abyss) | (lowest < 2 * line.value))
+    no_floor = ~jnp.isfinite(high.step) & (lowest < line.value) | (high.value == -jnp.inf)
+    return plunged | stuck & no_floor

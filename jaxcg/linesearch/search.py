@@ -1,0 +1,80 @@
+"""The state of a line search, its first trial, and what one search hands to the next."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg.linesearch.interpolation import Sample
+from jaxcg.scalars import Scalar, clip, select
+
+# Hager and Zhang's constants.
+_OMEGA = 1e-3  # ω: a change in value below ω·C switches to the approximate conditions.
+_DECAY = 0.7  # Δ: the weight of the past in C, the running average of |f|.
+_PSI0 = 0.01  # ψ₀: the first trial of a run moves x by this fraction of its size.
+
+
+class Outcome(enum.IntEnum):
+    SEARCHING = 0
+    ACCEPTED = 1
+    FAILED = 2
+    UNBOUNDED = 3
+    QUADRATIC = 4  # The first trial fits a parabola, whose minimum need not be evaluated.
+
+
+class Line(NamedTuple):
+    """What stays the same during a search."""
+
+    value: Scalar  # φ(0)
+    slope: Scalar  # φ′(0)
+    approximate: Scalar  # Whether the approximate Wolfe conditions are on. They stay on.
+    average: Scalar  # C
+    weight: Scalar  # Q
+
+
+class Search(NamedTuple):
+    """What changes with each trial."""
+
+    outcome: Scalar
+    step: Scalar  # The step to try next; after a success, the last one tried.
+    trials: Scalar
+    low: Sample  # Descending, and low enough.
+    high: Sample  # Ascending, too high or not finite. Its step is infinite until there is one.
+    lowest_step: Scalar
+    lowest_value: Scalar
+    noise: Scalar  # The rise in value that has been put down to noise.
+    bowl: Scalar  # Whether the first trial went far up the other side of a smooth bowl.
+
+
+def begin(line: Line, step: Scalar, noise: Scalar) -> Search:
+    zero, infinity = jnp.zeros_like(step), jnp.full_like(step, jnp.inf)
+    return Search(
+        outcome=jnp.int32(Outcome.SEARCHING),
+        step=step,
+        trials=jnp.int32(0),
+        low=Sample(zero, line.value, line.slope),
+        high=Sample(infinity, infinity, infinity),
+        lowest_step=zero,
+        lowest_value=line.value,
+        noise=noise,
+        bowl=jnp.bool(False),
+    )
+
+
+def next_line(line: Line, noise: Scalar, value: Scalar, slope: Scalar) -> tuple[Line, Scalar]:
+    """The line that follows a step, and the noise to expect on it, which shrinks with |f|."""
+    weight = 1 + _DECAY * line.weight
+    average = line.average + (abs(line.value) - line.average) / weight
+    approximate = line.approximate | (abs(value - line.value) < _OMEGA * average)
+    noise = select(average < line.average, noise * (average / line.average), noise)
+    return Line(value, slope, approximate, average, weight), noise
+
+
+def first_step(value: Scalar, slope: Scalar, x_size: Scalar, direction_size: Scalar) -> Scalar:
+    """The first trial of a run. The sizes are maximum norms."""
+    return select(x_size > 0, _PSI0 * x_size / direction_size, 2 * abs(value / slope))
+
+
+def next_step(step: Scalar, old_slope: Scalar, slope: Scalar) -> Scalar:
+    """The geometric mean of the last step and the one that promises the same decrease."""
+    return step * clip(jnp.sqrt(old_slope / slope), 0.25, 4)

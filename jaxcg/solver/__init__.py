@@ -1,0 +1,1 @@
+"""One iteration and what surrounds it: the objective, stopping, derivatives and the result."""

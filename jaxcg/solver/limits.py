@@ -1,0 +1,85 @@
+"""The tolerance and the caps of a run."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg import checks, vectors
+from jaxcg.scalars import Number, Scalar, select
+from jaxcg.vectors import Vector
+
+_DEFAULT_GTOL = 1e-6
+_DEFAULT_MAXITER = 100_000
+_DEFAULT_MAXFEV = 1_000_000
+_LARGEST_CAP = 2**31 - 128  # The largest int32 that float32 holds.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Limits:
+    gtol: Scalar
+    lenient: Any  # Whether it is a success to get as far as rounding allows.
+    maxiter: Scalar
+    maxfev: Scalar
+    euclidean: bool = dataclasses.field(metadata={"static": True})
+    relative: bool = dataclasses.field(metadata={"static": True})
+
+    def met(self, value: Scalar, norm: Scalar) -> Scalar:
+        return norm <= (self.gtol * (1 + abs(value)) if self.relative else self.gtol)
+
+    def spent(self, nfev: Scalar) -> Scalar:
+        """One evaluation is held back, for the gradient at the lowest point."""
+        return nfev >= self.maxfev - 1
+
+    def norm(self, gradient: Vector, largest: Scalar) -> Scalar:
+        """The norm that gtol bounds, given max|g|."""
+        if not self.euclidean:
+            return largest
+        unit = 1 / select(largest > 0, largest, 1)
+        scaled = [vectors.times(unit, leaf) for leaf in gradient]
+        return largest * jnp.sqrt(vectors.dots(scaled, [scaled], largest.dtype)[0])
+
+
+def make_limits(
+    gtol: Number | None, norm: float, relative: bool, maxiter: Any, maxfev: Any, dtype: Any
+) -> Limits:
+    """Check the caller's options, and fill in the defaults."""
+    if norm not in (2, np.inf):
+        raise ValueError(f"norm must be 2 or math.inf, but got {norm!r}.")
+    if maxiter is None and maxfev is None:
+        maxiter, maxfev = _DEFAULT_MAXITER, _DEFAULT_MAXFEV
+    tolerance = _DEFAULT_GTOL if gtol is None else gtol
+    checks.require("gtol >= 0, or None for the default", lambda t: t >= 0, gtol=tolerance)
+    made = Limits(
+        _rounded_down(tolerance, dtype),
+        np.bool(gtol is None),
+        _cap("maxiter", maxiter, 0),
+        _cap("maxfev", maxfev, 1),
+        norm == 2,
+        bool(relative),
+    )
+    checks.require_scalars("gtol, maxiter and maxfev", made)
+    return made
+
+
+def _rounded_down(tolerance: Any, dtype: Any) -> Any:
+    """The tolerance in `dtype`, never looser than it was asked for."""
+    xp: Any = jnp if isinstance(tolerance, jax.Array) else np
+    exact = xp.asarray(tolerance)
+    if exact.dtype == dtype or exact.dtype.kind != "f":
+        return exact.astype(dtype)
+    rounded = exact.astype(dtype)
+    looser = rounded.astype(exact.dtype) > exact
+    return xp.where(looser, xp.nextafter(rounded, xp.zeros_like(rounded)), rounded)
+
+
+def _cap(name: str, cap: Any, least: int) -> Any:
+    cap = _LARGEST_CAP if cap is None else cap
+    if isinstance(cap, int):
+        cap = min(cap, _LARGEST_CAP)
+    checks.require(f"{name} >= {least}", lambda c: c >= least, **{name: cap})
+    xp: Any = jnp if isinstance(cap, jax.Array) else np
+    return xp.minimum(cap, _LARGEST_CAP).astype("int32")

@@ -1,0 +1,106 @@
+"""Turn the caller's `fun`, `jac` and `args` into one function of a vector."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg import vectors
+from jaxcg.solver import pytrees
+from jaxcg.solver.state import Evaluation
+from jaxcg.vectors import Vector
+
+
+class Objective(NamedTuple):
+    """The caller's problem, as given."""
+
+    fun: Callable[..., Any]
+    jac: Callable[..., Any] | bool
+    has_aux: bool
+    preconditioner: Callable[[Any], Any] | None
+    args: tuple[Any, ...]
+    x0: Any  # For its structure, and for the leaves that pass through.
+
+    def evaluate(self, x: Vector) -> Evaluation:
+        if self.jac is True:
+            output, gradient = _pair(self._call(self.fun, x), "jac=True", "(value, gradient)")
+            (value, aux), gradient = self._unpack(output), self._vector(gradient, x, "The gradient")
+        elif self.jac:
+            value, aux = self._unpack(self._call(self.fun, x))
+            gradient = self._vector(self._call(self.jac, x), x, "The gradient")
+        else:
+            with_gradient = jax.value_and_grad(
+                lambda x: self._unpack(self._call(self.fun, x)), has_aux=True
+            )
+            (value, aux), gradient = with_gradient(x)
+        return Evaluation(value, [leaf.conj() for leaf in gradient], aux)
+
+    def precondition(self, gradient: Vector) -> Vector:
+        assert self.preconditioner is not None
+        tree = pytrees.with_unknowns(self.x0, gradient, keep_others=False)
+        return self._vector(self.preconditioner(tree), gradient, "The preconditioner's result")
+
+    def _vector(self, tree: Any, like: Vector, what: str) -> Vector:
+        """The leaves of a caller's gradient-like pytree, checked against the unknowns."""
+        leaves = jax.tree.leaves(tree)
+        if type(tree) in (list, tuple) and isinstance(self.x0, float):
+            leaves = [jnp.asarray(tree)]
+        elif len(leaves) > len(like):
+            leaves = [leaf for leaf in leaves if pytrees.is_unknown(leaf)]
+        got, expected = [jnp.shape(leaf) for leaf in leaves], [leaf.shape for leaf in like]
+        if got != expected:
+            raise ValueError(
+                f"{what} must be shaped like x0, whose unknowns have shapes {expected}, "
+                f"but it has shapes {got}."
+            )
+        return [jnp.asarray(leaf).astype(x.dtype) for leaf, x in zip(leaves, like, strict=True)]
+
+    def _call(self, function: Callable[..., Any], x: Vector) -> Any:
+        return function(pytrees.with_unknowns(self.x0, x), *self.args)
+
+    def _unpack(self, output: Any) -> tuple[jax.Array, Any]:
+        value, aux = _pair(output, "has_aux=True", "(value, aux)") if self.has_aux else (output, None)
+        return _scalar(value), aux
+
+
+def traced_once(
+    function: Callable[[Vector], Any], x: Vector
+) -> tuple[Callable[[Vector, list[Any]], Any], list[Any], Any]:
+    """Trace a function for good: `(replay, data, output shapes)`, to call as `replay(x, data)`.
+
+    `data` is all that the function closed over, which can now be differentiated.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+
+    def replay(x: Vector, data: list[Any]) -> Any:
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, data, *x)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return replay, list(traced.consts), shapes
+
+
+def _pair(output: Any, option: str, form: str) -> tuple[Any, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(f"With {option}, fun must return a pair {form}, but it returned {output!r}.")
+    return output[0], output[1]
+
+
+def _scalar(value: Any) -> jax.Array:
+    if not (pytrees.is_array(value) or isinstance(value, int | float | complex)):
+        raise TypeError(
+            f"fun must return a real scalar, but it returned a {type(value).__name__}. Set "
+            "has_aux=True if it returns (value, aux), or jac=True if it returns (value, gradient)."
+        )
+    array = jnp.asarray(value)
+    if array.size != 1:
+        raise ValueError(
+            f"fun must return a scalar, but it returned shape {array.shape}. "
+            "Reduce it, for example with jnp.sum(residuals**2)."
+        )
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(
+            f"fun must return a real floating scalar, but it returned {array.dtype}. "
+            "For a complex residual r, minimize jnp.sum(jnp.abs(r)**2)."
+        )
+    return array.reshape(()).astype(array.dtype)

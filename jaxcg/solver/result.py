@@ -1,0 +1,112 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+import textwrap
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. The first two are successes."""
+
+    CONVERGED = 0
+    CONVERGED_TO_ROUNDING = 1
+    MAX_ITERATIONS = 2
+    MAX_EVALUATIONS = 3
+    GTOL_UNREACHABLE = 4
+    LINE_SEARCH_FAILED = 5
+    STALLED = 6
+    UNBOUNDED = 7
+    NAN_VALUE = 8
+    INFINITE_VALUE = 9
+    NONFINITE_GRADIENT = 10
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The gradient is within gtol.",
+    Status.CONVERGED_TO_ROUNDING: (
+        "Converged as far as rounding allows, though the gradient is above 1e-6. "
+        "A wider dtype would go further."
+    ),
+    Status.MAX_ITERATIONS: "Reached maxiter. Raise it, or call again from x.",
+    Status.MAX_EVALUATIONS: "Reached maxfev. Raise it, or call again from x.",
+    Status.GTOL_UNREACHABLE: (
+        "Rounding keeps the gradient above gtol. Raise gtol, leave it as None, or use float64."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "No acceptable step, even along the negative gradient. Check that the objective is "
+        "smooth and finite around x, and that jac, if given, is its gradient."
+    ),
+    Status.STALLED: (
+        "Neither the value nor the gradient is improving. The objective may be noisy, "
+        "not smooth, or badly scaled."
+    ),
+    Status.UNBOUNDED: "The objective appears unbounded below. Check its sign, or add a penalty.",
+    Status.NAN_VALUE: "The objective is NaN at x0. Start inside its domain, and check args.",
+    Status.INFINITE_VALUE: "The objective is infinite at x0. Start where it is finite.",
+    Status.NONFINITE_GRADIENT: (
+        "The gradient is NaN or infinite at x0. Look for sqrt, log or a norm at 0, "
+        "also in the unused branch of a jnp.where."
+    ),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """The outcome of a solve. A pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        x: The solution, shaped like `x0`. After a failure, the lowest point seen.
+        fun: The value at `x`.
+        jac: The gradient at `x`, as `jax.grad` gives it; `None` for leaves that pass through.
+        nit: The steps taken.
+        nfev: The evaluations made, each of the value and the gradient together.
+        success: Whether `status` is one of the two successes.
+        status: A `Status` code.
+        aux: The objective's second output at `x` if `has_aux` was set, else `None`.
+    """
+
+    x: Any
+    fun: jax.Array
+    jac: Any
+    nit: jax.Array
+    nfev: jax.Array
+    success: jax.Array
+    status: jax.Array
+    aux: Any = None
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. For a batch, one line for each status in it."""
+        if isinstance(self.status, jax.core.Tracer):
+            return "The status is traced. Return the result, and read its message outside."
+        if np.ndim(self.status) == 0:
+            return _MESSAGES[Status(int(self.status))]
+        return "\n".join(
+            f"{count} of {self.status.size}: {_MESSAGES[status]}" for status, count in self._tally()
+        )
+
+    def _tally(self) -> list[tuple[Status, int]]:
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        return [(Status(code), int(count)) for code, count in zip(codes, counts, strict=True)]
+
+    def __repr__(self) -> str:
+        names = ("success", "status", "fun", "x", "jac", "nit", "nfev")
+        rows = {name: getattr(self, name) for name in names}
+        if self.aux is not None:
+            rows["aux"] = self.aux
+        readable = isinstance(self.status, jax.Array | np.ndarray)
+        if readable and not isinstance(self.status, jax.core.Tracer) and self.status.dtype == "i4":
+            single = self.status.ndim == 0
+            labels = [s.name if single else f"{count} {s.name}" for s, count in self._tally()]
+            rows = {"message": self.message, **rows, "status": ", ".join(labels)}
+        with np.printoptions(threshold=12, edgeitems=3):
+            lines = [
+                f"{name:>7}: " + textwrap.indent(str(value), " " * 9).lstrip()
+                for name, value in rows.items()
+            ]
+        return "\n".join(lines)

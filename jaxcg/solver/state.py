@@ -1,0 +1,84 @@
+"""What a run holds."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg import vectors
+from jaxcg.directions.method import Method
+from jaxcg.linesearch.conditions import LineSearch
+from jaxcg.linesearch.search import Line, Search, begin
+from jaxcg.scalars import Scalar
+from jaxcg.solver.limits import Limits
+from jaxcg.solver.progress import Progress, initial_progress
+from jaxcg.vectors import Vector
+
+
+class Evaluation(NamedTuple):
+    value: Scalar
+    gradient: Vector  # The direction of steepest ascent: for complex x, the conjugate of JAX's.
+    aux: Any
+
+
+class Solver(NamedTuple):
+    """All that stays the same during a run."""
+
+    evaluate: Callable[[Vector], Evaluation]
+    precondition: Callable[[Vector], Vector] | None
+    method: Method
+    linesearch: LineSearch
+    limits: Limits
+
+
+class Trial(NamedTuple):
+    """What changes with each evaluation."""
+
+    x: Vector
+    evaluation: Evaluation
+    slope: Scalar
+    largest: Scalar  # max|g|
+    search: Search
+
+
+class State(NamedTuple):
+    x: Vector
+    gradient: Vector
+    preconditioned: Vector | None
+    direction: Vector
+    saved: Vector  # The lowest point seen, if that is not x.
+    memory: Any  # The method's.
+    scale: Scalar  # See `Move`.
+    yardstick: Scalar  # Sizes a first trial: max|x0| at the start, f's rounding error in a retry.
+    line: Line
+    progress: Progress
+    trial: Trial
+
+    @property
+    def epsilon(self) -> float:
+        """The relative precision of the objective's values."""
+        arrays = self.trial.evaluation.value, *self.gradient
+        return max(float(jnp.finfo(array.dtype).eps) for array in arrays)
+
+
+def start(method: Method, x0: Vector, shapes: Evaluation, preconditioned: bool) -> State:
+    """The state before the first evaluation, whose result will have these shapes."""
+    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    zeros = vectors.zeros_like(vectors.widen(x0))
+    dtype = vectors.real_dtype(blank.value.dtype, *(leaf.dtype for leaf in x0))
+    zero = jnp.zeros((), dtype)
+    line = Line(zero, zero, jnp.bool(False), zero, zero)
+    return State(
+        x=x0,
+        gradient=zeros,
+        preconditioned=zeros if preconditioned else None,
+        direction=zeros,
+        saved=vectors.zeros_like(x0),
+        memory=method.init(zeros, dtype),
+        scale=jnp.ones((), dtype),
+        yardstick=vectors.largest(x0, dtype),
+        line=line,
+        progress=initial_progress(dtype),
+        trial=Trial(vectors.zeros_like(x0), blank, zero, zero, begin(line, zero, zero)),
+    )

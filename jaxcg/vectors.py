@@ -1,0 +1,122 @@
+"""Arithmetic on vectors of unknowns, held as lists of arrays and never flattened into one."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg.scalars import Scalar
+
+Vector = list[jax.Array]
+Terms = Callable[..., Sequence[jax.Array]]
+
+
+def size(vector: Vector) -> int:
+    """The number of real unknowns."""
+    return sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in vector)
+
+
+def wide_dtype(dtype: Any) -> Any:
+    """The dtype in which to compute with such a leaf: half precision becomes float32."""
+    return dtype if jnp.finfo(dtype).bits >= 32 else jnp.dtype("float32")
+
+
+def real_dtype(*dtypes: Any) -> Any:
+    """The narrowest real dtype, float32 at least, that holds all of these."""
+    return jnp.dtype(f"float{max(32, *(jnp.finfo(dtype).bits for dtype in dtypes))}")
+
+
+def widen(vector: Vector) -> Vector:
+    return [leaf.astype(wide_dtype(leaf.dtype)) for leaf in vector]
+
+
+def zeros_like(vector: Vector) -> Vector:
+    return [jnp.zeros_like(leaf) for leaf in vector]
+
+
+def times(scalar: Scalar, leaf: jax.Array) -> jax.Array:
+    """A multiple of one leaf, in the leaf's dtype."""
+    return scalar.astype(jnp.finfo(leaf.dtype).dtype).astype(leaf.dtype) * leaf
+
+
+def along(x: Vector, step: Scalar, direction: Vector) -> Vector:
+    """x + step · direction, in the dtypes of x."""
+    return [
+        (a.astype(d.dtype) + times(step, d)).astype(a.dtype)
+        for a, d in zip(x, direction, strict=True)
+    ]
+
+
+def product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The terms of the real inner product of two leaves."""
+    return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
+
+
+def reduce(terms: Terms, *vectors: Vector, dtype: Any, maxima: int = 0) -> list[Scalar]:
+    """Several reductions in one pass over the vectors.
+
+    `terms` maps one leaf of each vector to a few real arrays. The last `maxima` of those
+    are reduced to their maximum (or 0), and the others to their sum. There is no matrix
+    unit in this, so accelerators keep full precision.
+    """
+    by_leaf = [_reduce_leaf(terms, leaves, maxima) for leaves in zip(*vectors, strict=True)]
+    columns = zip(_operations(len(by_leaf[0]), maxima), zip(*by_leaf, strict=True), strict=True)
+    return [
+        functools.reduce(operation, (part.astype(dtype) for part in column))
+        for operation, column in columns
+    ]
+
+
+def dots(vector: Vector, others: Sequence[Vector], dtype: Any) -> list[Scalar]:
+    """The inner products of one vector with several others."""
+    return reduce(lambda a, *rest: [product(a, b) for b in rest], vector, *others, dtype=dtype)
+
+
+def largest(vector: Vector, dtype: Any) -> Scalar:
+    """The maximum norm."""
+    return reduce(lambda leaf: [abs(leaf)], vector, dtype=dtype, maxima=1)[0]
+
+
+def _operations(count: int, maxima: int) -> list[Callable[[jax.Array, jax.Array], jax.Array]]:
+    return [lax.add] * (count - maxima) + [lax.max] * maxima
+
+
+def _reduce_leaf(terms: Terms, leaves: Sequence[jax.Array], maxima: int) -> list[Scalar]:
+    def finish(arrays: Sequence[jax.Array]) -> list[Scalar]:
+        sums = len(arrays) - maxima
+        return [jnp.sum(a) for a in arrays[:sums]] + [jnp.max(a, initial=0) for a in arrays[sums:]]
+
+    def plain(*leaves: jax.Array) -> list[Scalar]:
+        return finish(terms(*leaves))
+
+    def folded(*leaves: jax.Array) -> list[Scalar]:
+        length = leaves[0].size
+        even = length - length % _FOLDS
+        flat = [leaf.ravel() for leaf in leaves]
+        arrays = tuple(terms(*(leaf[:even].reshape(_FOLDS, -1) for leaf in flat)))
+        operations = _operations(len(arrays), maxima)
+        zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
+
+        def combine(a: tuple, b: tuple) -> tuple:
+            return tuple(map(operator.call, operations, a, b))
+
+        totals = finish(lax.reduce(arrays, zeros, combine, (0,)))
+        if even == length:
+            return totals
+        return list(combine(tuple(totals), tuple(plain(*(leaf[even:] for leaf in flat)))))
+
+    # XLA's CPU backend makes a pass for each reduction, often storing its terms first, and
+    # does not vectorize a joint one. It does vectorize a joint reduction over a few rows.
+    # Such rows would cut across shards, so this is for a lone CPU device.
+    if leaves[0].size < _FOLD_FROM or jax.device_count() > 1:
+        return plain(*leaves)
+    return lax.platform_dependent(*leaves, cpu=folded, default=plain)
+
+
+import os
+_FOLDS = int(os.environ.get("FOLDS", 8))
+_FOLD_FROM = int(os.environ.get("FOLD_FROM", 1024))
