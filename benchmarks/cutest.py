@@ -1,25 +1,31 @@
 """Compare jaxcg with its peers on CUTEst: python -m benchmarks.cutest"""
 
-import argparse
 import functools
 import time
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
-from benchmarks import peers, problems, runner
+from benchmarks import machine, peers, problems, report, runner
 
 COLUMNS = ("n", "solved", "value", "gradient", "iterations", "evaluations", "compile_s", "run_s")
-METHODS = ("GHZ1",)
+_RATIOS = (
+    ("Evaluations", "evaluations", "CG_DESCENT-0"),
+    ("Evaluations", "evaluations", "CG_DESCENT-11"),
+    ("Run time", "run_s", "optax.lbfgs"),
+    ("Compile time", "compile_s", "optax.lbfgs"),
+)
+METHODS = ("auto", "GHZ1", "GHS1_6.6", "GHZ1_6.6", "HZ_6.6")
 
 
 def measure(problem: str, solver: str, limit: float) -> list[runner.Row]:
     """Solve one problem with one solver, and judge the result by the gradient there."""
     _prepare_worker()
+    peers.import_solver(solver)
     loaded = problems.load(problem)
     jax.clear_caches()
     started = time.perf_counter()
@@ -53,17 +59,38 @@ def best_time(run: Callable[[], object], budget: float = 0.1) -> float:
 def _prepare_worker() -> None:
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
-    peers.import_solvers()
     jax.jit(jnp.sin)(1.0).block_until_ready()  # Starts the compiler.
 
 
+def summarize(rows: pd.DataFrame) -> str:
+    """The table for all the problems, then for the small and the large ones apart."""
+    size = rows.groupby("problem")["n"].transform("max")
+    parts = {"All": rows, "n ≤ 11": rows[size <= 11], "n > 11": rows[~(size <= 11)]}
+    return "\n\n".join(
+        f"{title}, {part['problem'].nunique()} problems\n\n{report.markdown(_table(part), 'Solver')}"
+        for title, part in parts.items()
+        if len(part)
+    )
+
+
+def _table(rows: pd.DataFrame) -> pd.DataFrame:
+    table = pd.DataFrame({"Solved": report.costs(rows, "evaluations").count()})
+    for title, column, reference in _RATIOS:
+        if reference in table.index:
+            table[f"{title} ÷ {reference}"] = report.ratios(report.costs(rows, column), reference)
+    return table
+
+
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = runner.parser(__doc__)
     parser.add_argument("--suite", choices=("tuning", "holdout"), default="tuning")
-    parser.add_argument("--problems", nargs="+", help="only these problems")
-    parser.add_argument("--solvers", nargs="+", default=[*METHODS, *peers.PEERS])
+    parser.add_argument(
+        "--solvers",
+        nargs="+",
+        default=[*METHODS, *peers.PEERS],
+        help="peers, method names, or module:name for a method of your own",
+    )
     parser.add_argument("--limit", type=float, default=15.0, help="seconds for each run")
-    parser.add_argument("--out", type=Path, default=Path("results"), help="the output folder")
     options = parser.parse_args(argv)
     jobs = [
         {"problem": problem, "solver": solver}
@@ -72,6 +99,13 @@ def main(argv: list[str] | None = None) -> None:
     ]
     path = options.out / f"{options.suite}.csv"
     runner.run(functools.partial(measure, limit=options.limit), jobs, COLUMNS, path)
+    rows = pd.read_csv(path)
+    print(machine.describe(), summarize(rows), sep="\n\n")
+    tables = {
+        "Evaluations": report.costs(rows, "evaluations"),
+        "Run time": report.costs(rows, "run_s"),
+    }
+    report.profiles(tables, path.with_suffix(".png"))
 
 
 if __name__ == "__main__":

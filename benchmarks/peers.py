@@ -6,6 +6,9 @@ and returns the function that solves the problem.
 """
 
 import functools
+import importlib
+import pkgutil
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+import jaxcg
 from benchmarks.problems import Problem
 
 GTOL = 1e-6
@@ -41,15 +45,12 @@ def build(solver: str, problem: Problem) -> Runs:
     return on_device(functools.partial(solve, problem.fun), problem.x0)
 
 
-def import_solvers() -> None:
-    """Pay for the imports now, so that no compile time includes them."""
-    import jaxopt  # noqa: F401
-    import optax  # noqa: F401
-    import optimistix  # noqa: F401
-    import pycgdescent  # noqa: F401
-    import scipy.optimize  # noqa: F401
-
-    import jaxcg  # noqa: F401
+def import_solver(solver: str) -> None:
+    """Pay for the import now, so that the compile time does not include it."""
+    package = re.split(r"[-.]", solver)[0].lower() if solver in PEERS else "jaxcg"
+    importlib.import_module(
+        {"cg_descent": "pycgdescent", "scipy": "scipy.optimize"}.get(package, package)
+    )
 
 
 def on_device(solve: Callable[[jax.Array], Outcome], x0: jax.Array) -> Runs:
@@ -68,13 +69,12 @@ def _unsolved(gradient: jax.Array) -> jax.Array:
 
 
 def _jaxcg(method: str, fun: Callable, x0: jax.Array) -> Outcome:
-    import jaxcg
-
-    result = jaxcg.minimize(fun, x0, method=method, gtol=GTOL, maxiter=MAXITER)
+    chosen = pkgutil.resolve_name(method) if ":" in method else method
+    result = jaxcg.minimize(fun, x0, method=chosen, gtol=GTOL, maxiter=MAXITER)
     return Outcome(result.x, result.nit, result.nfev)
 
 
-def optax_lbfgs(fun: Callable, x0: jax.Array) -> Outcome:
+def _optax_lbfgs(fun: Callable, x0: jax.Array) -> Outcome:
     import optax
 
     optimizer = optax.lbfgs()
@@ -189,7 +189,7 @@ def _scipy(method: str, options: dict, objective: _HostObjective, x0: np.ndarray
 
 
 _DEVICE_PEERS: dict[str, Callable[[Callable, jax.Array], Outcome]] = {
-    "optax.lbfgs": optax_lbfgs,
+    "optax.lbfgs": _optax_lbfgs,
     "optimistix-CG": _optimistix,
     "jaxopt-CG": _jaxopt,
 }

@@ -4,6 +4,7 @@ A compiled loop cannot be interrupted, so a job that overruns its time limit end
 worker, and the next job starts another. Jobs already in the file are skipped.
 """
 
+import argparse
 import contextlib
 import csv
 import multiprocessing
@@ -17,6 +18,14 @@ from typing import Any
 from tqdm import tqdm
 
 Row = dict[str, Any]
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """A command line with the options that every benchmark has."""
+    made = argparse.ArgumentParser(description=description)
+    made.add_argument("--problems", nargs="+", help="only these problems")
+    made.add_argument("--out", type=Path, default=Path("results"), help="the output folder")
+    return made
 
 
 @contextlib.contextmanager

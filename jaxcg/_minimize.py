@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxcg import checks, vectors
 from jaxcg.directions import names
-from jaxcg.directions.method import Method
+from jaxcg.directions.method import Recipe
 from jaxcg.linesearch.conditions import LineSearch, line_search
 from jaxcg.scalars import Number, as_dtype
 from jaxcg.solver import implicit, iteration, pytrees, state
@@ -26,7 +26,7 @@ def minimize(
     x0: Any,
     args: Any = (),
     *,
-    method: str | Method | Callable[..., Any] = "auto",
+    method: str | Recipe | Callable[..., Any] = "auto",
     linesearch: str | LineSearch | None = None,
     gtol: Number | None = None,
     norm: float = math.inf,
@@ -79,7 +79,7 @@ def minimize(
     start = pytrees.unknowns(x0)
     dtype = vectors.real_dtype(*(jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in start))
     limits = make_limits(gtol, norm, relative, maxiter, maxfev, dtype)
-    method = _option("method", names.method(method) if callable(method) else method, Method, dtype)
+    method = _option("method", names.method(method) if callable(method) else method, Recipe, dtype)
     if linesearch is not None:
         linesearch = _option("line_search", linesearch, LineSearch, dtype)
 
@@ -110,6 +110,7 @@ def _solve(given: Any, args: tuple[Any, ...], inputs: tuple[Vector, Limits]) -> 
     """The part that is compiled. `x` and `jac` of its result are lists of leaves."""
     (objective, method, linesearch), (start, limits) = given, inputs
     method = names.method(method) if isinstance(method, str) else method
+    method = method.fit(start, objective.preconditioner is not None)
     linesearch = line_search(linesearch) if isinstance(linesearch, str) else linesearch
     start = [lax.convert_element_type(leaf, leaf.dtype) for leaf in start]  # No weak types.
 

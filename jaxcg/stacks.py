@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.scalars import Scalar, select
+from jaxcg.scalars import Scalar
 from jaxcg.vectors import Vector
 
 Stack = list[jax.Array]  # Each leaf of a vector, with a leading axis of rows.
@@ -17,12 +17,21 @@ def zeros(rows: int, like: Vector) -> Stack:
     return [jnp.zeros((rows, *leaf.shape), leaf.dtype) for leaf in like]
 
 
-def put(stack: Stack, index: Scalar, rows: Sequence[Vector], valid: Scalar) -> Stack:
-    """Overwrite the rows from `index` on, in place. Rows that are not valid become 0."""
-    for offset, row in enumerate(rows):
+def get(stack: Stack, index: Scalar) -> Vector:
+    return [
+        lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+        for rows in stack
+    ]
+
+
+def put(stack: Stack, index: Scalar, vectors: Sequence[Vector]) -> Stack:
+    """Overwrite the rows from `index` on, in place."""
+    for offset, vector in enumerate(vectors):
         stack = [
-            lax.dynamic_update_index_in_dim(old, select(valid, new, 0), index + offset, 0, allow_negative_indices=False)
-            for old, new in zip(stack, row, strict=True)
+            lax.dynamic_update_index_in_dim(
+                rows, new, index + offset, 0, allow_negative_indices=False
+            )
+            for rows, new in zip(stack, vector, strict=True)
         ]
     return stack
 
@@ -36,9 +45,19 @@ def dots(stack: Stack, vector: Vector, dtype: Any) -> jax.Array:
     return sum(parts[1:], parts[0])
 
 
+def gram(a: Stack, b: Stack, dtype: Any) -> jax.Array:
+    """The real inner product of each row of `a` with each row of `b`."""
+    return jax.vmap(lambda row: dots(b, row, dtype))(a)
+
+
 def combine(weights: jax.Array, stack: Stack) -> Vector:
     """The sum of the rows, with these real weights."""
     return [
-        jnp.tensordot(weights.astype(jnp.finfo(rows.dtype).dtype).astype(rows.dtype), rows, 1, precision="highest")
+        jnp.tensordot(
+            weights.astype(jnp.finfo(rows.dtype).dtype).astype(rows.dtype),
+            rows,
+            1,
+            precision="highest",
+        )
         for rows in stack
     ]

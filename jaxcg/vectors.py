@@ -14,6 +14,9 @@ from jaxcg.scalars import Scalar
 Vector = list[jax.Array]
 Terms = Callable[..., Sequence[jax.Array]]
 
+_FOLDS = 16  # See `_reduce_leaf`.
+_FOLD_FROM = 1024
+
 
 def size(vector: Vector) -> int:
     """The number of real unknowns."""
@@ -34,6 +37,16 @@ def widen(vector: Vector) -> Vector:
     return [leaf.astype(wide_dtype(leaf.dtype)) for leaf in vector]
 
 
+def to_real(vector: Vector) -> Vector:
+    """Each complex leaf as a real one, with a leading axis for its two parts."""
+    return [jnp.stack([v.real, v.imag]) if jnp.iscomplexobj(v) else v for v in vector]
+
+
+def from_real(parts: Vector, like: Vector) -> Vector:
+    pairs = zip(parts, like, strict=True)
+    return [lax.complex(part[0], part[1]) if jnp.iscomplexobj(x) else part for part, x in pairs]
+
+
 def zeros_like(vector: Vector) -> Vector:
     return [jnp.zeros_like(leaf) for leaf in vector]
 
@@ -41,6 +54,14 @@ def zeros_like(vector: Vector) -> Vector:
 def times(scalar: Scalar, leaf: jax.Array) -> jax.Array:
     """A multiple of one leaf, in the leaf's dtype."""
     return scalar.astype(jnp.finfo(leaf.dtype).dtype).astype(leaf.dtype) * leaf
+
+
+def add(a: Vector, b: Vector) -> Vector:
+    return list(map(operator.add, a, b))
+
+
+def subtract(a: Vector, b: Vector) -> Vector:
+    return list(map(operator.sub, a, b))
 
 
 def along(x: Vector, step: Scalar, direction: Vector) -> Vector:
@@ -115,8 +136,3 @@ def _reduce_leaf(terms: Terms, leaves: Sequence[jax.Array], maxima: int) -> list
     if leaves[0].size < _FOLD_FROM or jax.device_count() > 1:
         return plain(*leaves)
     return lax.platform_dependent(*leaves, cpu=folded, default=plain)
-
-
-import os
-_FOLDS = int(os.environ.get("FOLDS", 8))
-_FOLD_FROM = int(os.environ.get("FOLD_FROM", 1024))

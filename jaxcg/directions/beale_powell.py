@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg import vectors
-from jaxcg.directions.memoryless import combine
+from jaxcg.directions.memoryless import combine, descends
 from jaxcg.directions.method import Heading, Method, Move
 from jaxcg.directions.products import STEEPEST, Coefficients
 from jaxcg.linesearch.conditions import LineSearch
@@ -44,7 +44,7 @@ class BealePowell(Method):
 
     def turn(self, memory: Memory, move: Move) -> tuple[Heading, Memory]:
         anchor, dd = memory.anchor, memory.dd
-        gg, gy, _ = move.products()
+        gg, gy = move.gg, move.gy
         gt, gu = vectors.dots(move.gradient, [anchor.t, anchor.u], gg.dtype)
         gd, dy = move.slope, move.slope - move.old_slope
 
@@ -61,8 +61,10 @@ class BealePowell(Method):
             (gamma, slope3, dd3, anchor._replace(dt=dt2 + gamma * anchor.tt)),
             (0, slope2, dd2, Anchor(move.direction, move.change(), dy, dd, beta * dd - gd)),
         )
-        sound = (slope < 0) & (dd > 0) & jnp.isfinite(slope + dd) & ~move.restart
-        terms, slope, dd = select(sound, (Coefficients(-1, beta, 0), slope, dd), (STEEPEST, -gg, gg))
+        sound = descends(slope, dd) & ~move.restart
+        terms, slope, dd = select(
+            sound, (Coefficients(-1, beta, 0), slope, dd), (STEEPEST, -gg, gg)
+        )
         two_terms = combine(terms, move)
         direction = select(keep & sound, vectors.along(two_terms, gamma, anchor.t), two_terms)
         return Heading(direction, slope, jnp.zeros_like(slope)), Memory(anchor, sound, dd)

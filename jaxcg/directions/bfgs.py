@@ -1,6 +1,7 @@
 """BFGS with the whole inverse Hessian, for problems so small that this is the cheapest way."""
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +12,14 @@ from jaxcg.directions.method import Heading, Method, Move
 from jaxcg.directions.secants import apply, usable
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.scalars import Scalar, clip, select
-UP = 1.0
-DOWN = 1.0
-INIT = 1.0
-GROWTH = 0.0
-THETA = 0.0
+from jaxcg.vectors import Vector
+
+_MOST_GROWTH = 100.0
+
 
 class Memory(NamedTuple):
     inverse: jax.Array
-    informed: Scalar
+    informed: Scalar  # Whether `inverse` has learnt from a step.
 
 
 @jax.tree_util.register_dataclass
@@ -27,21 +27,40 @@ class Memory(NamedTuple):
 class BFGS(Method):
     linesearch: LineSearch
 
-    def init(self, gradient: vectors.Vector, dtype: Any) -> Memory:
+    def init(self, gradient: Vector, dtype: Any) -> Memory:
         return Memory(jnp.eye(vectors.size(gradient), dtype=dtype), jnp.bool(False))
 
     def turn(self, memory: Memory, move: Move) -> tuple[Heading, Memory]:
-        g = move.gradient[0]; y = g - move.old_gradient[0]; s = move.step * move.direction[0]
-        sy = move.step * (move.slope - move.old_slope)
-        h = memory.inverse
-        hy = apply(h, y); yhy = jnp.sum(hy * y)
-        learn = ~move.restart & usable(sy, yhy)
-        tau = select(memory.informed, clip(sy / yhy, DOWN, UP), INIT * sy / yhy)
-        tau = select(memory.informed & (GROWTH > 0), clip(move.step * move.old_slope / (move.old_slope - move.slope), DOWN, GROWTH), tau)
+        h, parts = memory.inverse, (move.gradient, move.old_gradient, move.direction)
+        g, old_g, d = (_flatten(part, h.dtype) for part in parts)
+        s, y, sy = move.step * d, g - old_g, move.step * (move.slope - move.old_slope)
+        hy = apply(h, y)
+        yhy = jnp.sum(hy * y)
+
+        # The update is quick to mend an H that is too large and slow to mend one that is too
+        # small. So H is first scaled up by the step that an exact search would have taken.
+        exact_step = move.step * (move.old_slope / (move.old_slope - move.slope))
+        tau = select(memory.informed, clip(exact_step, 1, _MOST_GROWTH), sy / yhy)
         w = ((1 + tau * yhy / sy) / 2 * s - tau * hy) / sy
+        learn = ~move.restart & usable(sy, yhy)
         h = select(learn, tau * h + (w[:, None] * s + s[:, None] * w), h)
-        d = -apply(h, g); slope = jnp.sum(d * g)
+
+        d = -apply(h, g)
+        slope = jnp.sum(d * g)
         informed = (memory.informed | learn) & ~move.forget & (slope < 0) & jnp.isfinite(slope)
-        h = select(informed, h, move.scale * jnp.eye(len(g), dtype=g.dtype))
-        d, slope = select(informed, (d, slope), (-move.scale * g, -jnp.sum(move.scale * g * g)))
-        return Heading([d], slope, informed.astype(g.dtype)), Memory(h, informed)
+        steepest = -move.scale * g
+        identity = move.scale * jnp.eye(len(g), dtype=h.dtype)
+        h, d, slope = select(informed, (h, d, slope), (identity, steepest, jnp.sum(steepest * g)))
+        direction = _unflatten(d, move.gradient)
+        return Heading(direction, slope, informed.astype(h.dtype)), Memory(h, informed)
+
+
+def _flatten(vector: Vector, dtype: Any) -> jax.Array:
+    return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in vectors.to_real(vector)])
+
+
+def _unflatten(flat: jax.Array, like: Vector) -> Vector:
+    real = vectors.to_real(like)
+    parts = jnp.split(flat, list(itertools.accumulate(leaf.size for leaf in real[:-1])))
+    leaves = [part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, real, strict=True)]
+    return vectors.from_real(leaves, like)

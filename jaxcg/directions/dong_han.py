@@ -27,7 +27,9 @@ def norm_floor(p: Products, nu: Number = 0.01) -> Scalar:
     return -1 / (jnp.sqrt(p.dd) * jnp.minimum(nu, jnp.sqrt(p.gg)))
 
 
-def amdl1(p: Products, floor: Beta, epsilon: Number = 1e-6, epsilon1: Number = 1e-14) -> Coefficients:
+def amdl1(
+    p: Products, floor: Beta, epsilon: Number = 1e-6, epsilon1: Number = 1e-14
+) -> Coefficients:
     """Algorithm 2.3. Where g·d > 0, the positive parts in (2.7) to (2.10) change nothing."""
     main1, main2 = _twin_directions(p)
     truncation = floor(p)

@@ -6,7 +6,9 @@ from jaxcg.directions.products import Beta, Coefficients, Gamma, Products
 from jaxcg.scalars import Number, Scalar, clip, first_of, select
 
 
-def numbered_gamma(p: Products, beta: Scalar, gamma_rule: Number = 1, gamma_bar: Number = 0.8) -> Scalar:
+def numbered_gamma(
+    p: Products, beta: Scalar, gamma_rule: Number = 1, gamma_bar: Number = 0.8
+) -> Scalar:
     """The γ̂ of §4 with that number, which may be traced. Rule 0 is γ = 1."""
     cosine = p.gd / (jnp.sqrt(p.gg) * jnp.sqrt(p.dd))
     # Rules 1 to 16 are four measures of an inexact search, each used in four ways.

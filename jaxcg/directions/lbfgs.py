@@ -11,18 +11,15 @@ from jaxcg.directions import secants
 from jaxcg.directions.method import Heading, Method, Move
 from jaxcg.directions.secants import Secants
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.scalars import Scalar, clip, select
+from jaxcg.scalars import Scalar, select
 from jaxcg.stacks import Stack
-
-OVER = 1.0
-OMAX = 100.0
-GPOW = 0.0
 
 
 class Memory(NamedTuple):
     pairs: Stack  # Rows 2i and 2i + 1 are s and Py of slot i.
     secants: Secants
     products: jax.Array  # Of the rows with the last gradient.
+    age: Scalar  # Pairs learnt since the memory was empty.
 
 
 @jax.tree_util.register_dataclass
@@ -30,36 +27,40 @@ class Memory(NamedTuple):
 class LBFGS(Method):
     linesearch: LineSearch
     size: int = dataclasses.field(metadata={"static": True})
+    # If set, the memory is emptied after this many steps.
+    period: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     def init(self, gradient: vectors.Vector, dtype: Any) -> Memory:
-        rows = 2 * self.size
-        return Memory(stacks.zeros(rows, gradient), secants.empty(self.size, dtype), jnp.zeros(rows, dtype))
+        rows, empty = 2 * self.size, secants.empty(self.size, dtype)
+        return Memory(stacks.zeros(rows, gradient), empty, jnp.zeros(rows, dtype), jnp.int32(0))
 
     def turn(self, memory: Memory, move: Move) -> tuple[Heading, Memory]:
-        gg, gy, yy = move.products()
+        gg, yy = move.gg, move.yy
         sy = move.step * (move.slope - move.old_slope)
         learn = ~move.restart & secants.usable(sy, yy)
-        known = secants.cleared(memory.secants, move.forget)
-
         s = [vectors.times(move.step, leaf) for leaf in move.direction]
-        pairs = stacks.put(memory.pairs, 2 * known.slot, [s, move.change()], learn)
+        pairs = stacks.put(
+            memory.pairs,
+            2 * memory.secants.slot,
+            select(learn, [s, move.change()], [[0] * len(s)] * 2),
+        )
+
         products = stacks.dots(pairs, move.gradient, gg.dtype)
         s_y, y_y = (products - memory.products).reshape(-1, 2).T
-        known = select(learn, secants.with_pair(known, s_y, y_y, sy, yy), _without_slot(known))
-
+        known = secants.without_oldest(memory.secants)
+        known = select(learn, secants.with_pair(known, s_y, y_y, sy, yy), known)
         weights = jnp.stack(secants.weights(known, *products.reshape(-1, 2).T), axis=1).ravel()
         slope = jnp.sum(weights * products) - known.gamma * gg
-        sound = (slope < 0) & jnp.isfinite(slope)
-        weights, slope = select(sound, (weights, slope), (0, -known.gamma * gg))
+
+        age = memory.age + learn.astype(jnp.int32)
+        keep = (age > 0) & ~move.forget & (slope < 0) & jnp.isfinite(slope)
+        if self.period is not None:
+            keep &= age < self.period
+        weights, gamma, slope, inverse, age = select(
+            keep, (weights, known.gamma, slope, known.inverse, age), (0, 1, -gg, 0, 0)
+        )
         combined = stacks.combine(weights, pairs)
-        direction = vectors.along(combined, -known.gamma * move.scale, move.preconditioned)
-
-        informed = jnp.any(known.inverse != 0)
-        step = select(move.estimated & (OVER > 0), clip(OVER * move.step, 1, OMAX), 1)
-        known = known._replace(inverse=select(sound, known.inverse, 0))
-        return Heading(direction, slope, select(informed, step, 0)), Memory(pairs, known, products)
-
-
-def _without_slot(known: Secants) -> Secants:
-    stale = jnp.arange(len(known.sy), dtype=jnp.int32) == known.slot
-    return known._replace(inverse=known.inverse * ~(stale[:, None] | stale))
+        direction = vectors.along(combined, -gamma * move.scale, move.preconditioned)
+        step = select(keep, 1, select(learn, known.gamma, 0))
+        memory = Memory(pairs, known._replace(inverse=inverse), products, age)
+        return Heading(direction, slope, step), memory

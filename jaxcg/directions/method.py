@@ -27,22 +27,14 @@ class Move(NamedTuple):
     step: Scalar
     slope: Scalar
     old_slope: Scalar
-    estimated: Scalar  # The step went to the minimum of a parabola, without evaluating there.
+    gg: Scalar  # g·Pg
+    gy: Scalar  # g·Py
+    yy: Scalar  # y·Py
 
     def change(self) -> Vector:
         """Py"""
         pairs = zip(self.preconditioned, self.old_preconditioned, strict=True)
         return [vectors.times(self.scale, new - old) for new, old in pairs]
-
-    def products(self) -> list[Scalar]:
-        """g·Pg, g·Py and y·Py. y is formed first, as g·g − g·g₋ would cancel."""
-
-        def terms(g: Any, old_g: Any, z: Any, old_z: Any) -> list[Any]:
-            pg, py = vectors.times(self.scale, z), vectors.times(self.scale, z - old_z)
-            return [vectors.product(*pair) for pair in ((g, pg), (g, py), (g - old_g, py))]
-
-        pairs = self.gradient, self.old_gradient, self.preconditioned, self.old_preconditioned
-        return vectors.reduce(terms, *pairs, dtype=self.step.dtype)
 
 
 class Heading(NamedTuple):
@@ -51,10 +43,21 @@ class Heading(NamedTuple):
     step: Scalar  # The first trial to make, or 0 to leave that to the line search.
 
 
-class Method(abc.ABC):
-    """A way to choose directions. A pytree, whose leaves are its numeric parameters."""
+class Recipe(abc.ABC):
+    """A method as the caller names it. A pytree, whose leaves are its numeric parameters."""
+
+    @abc.abstractmethod
+    def fit(self, x: Vector, preconditioned: bool) -> "Method":
+        """The method to run on unknowns of these shapes and dtypes."""
+
+
+class Method(Recipe):
+    """A way to choose directions."""
 
     linesearch: LineSearch
+
+    def fit(self, x: Vector, preconditioned: bool) -> "Method":
+        return self
 
     @abc.abstractmethod
     def init(self, gradient: Vector, dtype: Any) -> Any:

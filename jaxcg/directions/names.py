@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,9 @@ from jax.tree_util import Partial
 
 from jaxcg import checks
 from jaxcg.directions import betas, classical, dong_han, g3tcg, rmil, tang
+from jaxcg.directions.auto import Auto
 from jaxcg.directions.beale_powell import BealePowell
+from jaxcg.directions.hybrid import Hybrid
 from jaxcg.directions.memoryless import Memoryless
 from jaxcg.directions.method import Method
 from jaxcg.directions.products import Beta, Coefficients, Gamma, Products, Rule
@@ -34,7 +37,10 @@ _RANGES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "gamma_bar": ("gamma_bar >= 0", lambda bar: bar >= 0),
     "gamma_min": ("0 < gamma_min <= 1", lambda low: (low > 0) & (low <= 1)),
     "gamma_max": ("gamma_max >= 1", lambda high: high >= 1),
-    "gamma_rule": ("a whole gamma_rule from 0 to 18", lambda j: (j >= 0) & (j <= 18) & (j % 1 == 0)),
+    "gamma_rule": (
+        "a whole gamma_rule from 0 to 18",
+        lambda j: (j >= 0) & (j <= 18) & (j % 1 == 0),
+    ),
 }
 
 _BETAS: dict[str, Callable[..., Any]] = {
@@ -59,6 +65,7 @@ _THIRD_VECTORS = {"g": g3tcg.with_g, "y": g3tcg.with_y, "d": g3tcg.with_d}
 _HAGER_ZHANG = conditions.wolfe(0.1, 0.9)
 _STRONG = conditions.strong_wolfe(1e-4, 0.1)
 _TANG = conditions.wolfe(0.01, 0.1)
+_HYBRID_MEMORY = 11
 _CG_DESCENT_SWEEPS = 6.0  # CG_DESCENT, in which Al-Baali's methods ran, restarts every 6n steps.
 
 
@@ -78,10 +85,18 @@ class _Parameters:
         checks.require(*_RANGES[name], **{name: value})
         return value
 
+    def count(self, name: str, default: int | None, least: int) -> int | None:
+        value = self.take(name, default)
+        if value is not None and not (isinstance(value, numbers.Integral) and value >= least):
+            raise ValueError(f"{name} sets a shape: need an int >= {least}, but got {value!r}.")
+        return value if value is None else int(value)
+
     def bind(self, function: Callable[..., Any], **bound: Any) -> Any:
         """`function` as a pytree, holding the numeric parameters that have defaults in it."""
-        numbers = {name: self.number(name, value) for name, value in checks.defaults(function).items()}
-        return Partial(function, **numbers, **bound)
+        values = {
+            name: self.number(name, value) for name, value in checks.defaults(function).items()
+        }
+        return Partial(function, **values, **bound)
 
     def beta(self, default: Any, floor: str | None = None) -> Beta:
         rule = self.take("beta", default)
@@ -108,12 +123,16 @@ class _Parameters:
         if period is not None:
             checks.require("restart_every >= 1", lambda k: k >= 1, restart_every=period)
         period, sweeps = (math.inf, sweeps) if period is None else (period, math.inf)
-        return Memoryless(rule, search, period, sweeps, _powell_threshold(powell))
+        base = Memoryless(rule, search, period, sweeps, _powell_threshold(powell))
+        size = self.count("memory", None, least=3)
+        return base if size is None else Hybrid(base, search, size, conjugate_exit=False)
 
 
 def _own(rule: Callable[..., Any]) -> Any:
     """A caller's rule as a pytree. One that already is keeps its leaves, which may be traced."""
-    return Partial(rule) if jax.tree.structure(rule).num_nodes == 1 and jax.tree.leaves(rule) else rule
+    return (
+        Partial(rule) if jax.tree.structure(rule).num_nodes == 1 and jax.tree.leaves(rule) else rule
+    )
 
 
 def _powell_threshold(powell: Any) -> Number:
@@ -164,6 +183,21 @@ def _dai_yuan_hybrid(given: _Parameters) -> Method:
     return given.memoryless(Partial(classical.two_term, beta=beta), search)
 
 
+def _al_baali_hybrid(beta: str, given: _Parameters) -> Method:
+    given.given = {"memory": _HYBRID_MEMORY, **given.given}
+    return dataclasses.replace(_g3tcg(beta, "g", given), linesearch=conditions.generalized_wolfe())
+
+
+def _hager_zhang_hybrid(given: _Parameters) -> Method:
+    given.given = {"memory": _HYBRID_MEMORY, **given.given}
+    built = _hager_zhang(1.0, given)
+    return dataclasses.replace(built, conjugate_exit=True) if isinstance(built, Hybrid) else built
+
+
+def _auto(given: _Parameters) -> Auto:
+    return Auto(given.count("memory", None, least=1))
+
+
 def _beale_powell(given: _Parameters) -> Method:
     phi = given.take("phi", 1e-3)
     checks.require("0 < phi < 1", lambda phi: (phi > 0) & (phi < 1), phi=phi)
@@ -171,7 +205,9 @@ def _beale_powell(given: _Parameters) -> Method:
 
 
 def _custom(rule: Callable[..., Any], given: _Parameters) -> Method:
-    numbers = {name: given.take(name, None) for name in checks.keywords(rule) if name in given.given}
+    numbers = {
+        name: given.take(name, None) for name in checks.keywords(rule) if name in given.given
+    }
     checks.require("numbers", lambda *_: True, **numbers)
     given.offered += checks.keywords(rule)
     return given.memoryless(Partial(_custom_direction, rule=_own(rule), numbers=numbers), _STRONG)
@@ -182,22 +218,17 @@ def _custom_direction(p: Products, rule: Callable[..., Any], numbers: dict[str, 
     return result if isinstance(result, tuple) else Coefficients(-1, result, 0)
 
 
-from jaxcg.directions.lbfgs import LBFGS
-from jaxcg.directions.bfgs import BFGS
-S1=0.9
-S2=0.9
-FIRST=0.9
-SECOND=0.9
 _build = functools.partial
 _METHODS: dict[str, Callable[[_Parameters], Method]] = {
-    "auto": _build(_g3tcg, "HZ", "g"),
-    "tb": lambda given: BFGS(LineSearch(delta=1e-4, sigma1=S1, sigma2=S2, first=FIRST, second=SECOND, interpolate=True)),
-    "tl": lambda given: LBFGS(LineSearch(delta=1e-4, sigma1=S1, sigma2=S2, first=FIRST, second=SECOND, interpolate=True), 32),
+    "auto": _auto,
     **{
         f"G{beta}{number}": _build(_g3tcg, beta, third)
         for number, third in ((1, "g"), (2, "y"))
         for beta in ("HS", "PR", "LS", "DL", "HZ", "DPR", "DLS")
     },
+    "GHS1_6.6": _build(_al_baali_hybrid, "HS"),
+    "GHZ1_6.6": _build(_al_baali_hybrid, "HZ"),
+    "HZ_6.6": _hager_zhang_hybrid,
     **{
         beta: _build(_two_term, beta, None, _STRONG)
         for beta in ("HS", "FR", "PRP", "CD", "LS", "DY", "DL", "DPR", "DLS")
@@ -225,7 +256,14 @@ _METHODS: dict[str, Callable[[_Parameters], Method]] = {
     "LSTT+": _build(_direction, tang.lstt_plus, _TANG),
     "MLSTT+": _build(_direction, tang.mlstt_plus, _TANG),
 }
-_ALIASES = {"pr": "PRP", "pr+": "PRP+", "ttpr": "TTPRP", "gprp1": "GPR1", "gprp2": "GPR2", "dprp": "DPR"}
+_ALIASES = {
+    "pr": "PRP",
+    "pr+": "PRP+",
+    "ttpr": "TTPRP",
+    "gprp1": "GPR1",
+    "gprp2": "GPR2",
+    "dprp": "DPR",
+}
 
 
 def methods() -> tuple[str, ...]:

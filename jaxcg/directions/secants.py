@@ -29,32 +29,37 @@ def empty(size: int, dtype: Any) -> Secants:
     return Secants(square, square, jnp.zeros(size, dtype), jnp.ones((), dtype), jnp.int32(0))
 
 
-def cleared(secants: Secants, clear: Scalar) -> Secants:
-    inverse, gamma = select(clear, (0, 1), (secants.inverse, secants.gamma))
-    return secants._replace(inverse=inverse, gamma=gamma)
-
-
 def usable(sy: Scalar, yy: Scalar) -> Scalar:
     """Whether a pair keeps H positive definite."""
     return (sy > 0) & (yy > 0) & jnp.isfinite(sy + yy)
 
 
+def without_oldest(secants: Secants) -> Secants:
+    """Empty the slot where the next pair goes."""
+    inverse = with_cross(secants.inverse, _next(secants), jnp.zeros_like(secants.sy))
+    return secants._replace(inverse=inverse)
+
+
+def _next(secants: Secants) -> jax.Array:
+    return jnp.arange(len(secants.sy), dtype=jnp.int32) == secants.slot
+
+
 def with_pair(secants: Secants, s_y: jax.Array, y_y: jax.Array, sy: Scalar, yy: Scalar) -> Secants:
-    """Add a pair (s, y), given Sᵀy, Yᵀy, s·y and y·y. It replaces the oldest."""
-    size = len(s_y)
-    new = jnp.arange(size, dtype=jnp.int32) == secants.slot
-    row, column = jnp.broadcast_to(new[:, None], (size, size)), jnp.broadcast_to(new, (size, size))
-    kept = select(row | column, 0, secants.inverse)
-    added = select(new, 1, -apply(kept, s_y)) / sy
-    y_y = select(new, jnp.broadcast_to(yy, size), y_y)
+    """Add a pair (s, y), given Sᵀy, Yᵀy, s·y and y·y. Its slot must be empty."""
+    size, new, kept = len(s_y), _next(secants), secants.inverse
+    column = select(new, 1, -apply(kept, s_y)) / sy
     return Secants(
-        inverse=select(column, jnp.broadcast_to(added[:, None], (size, size)), kept),
-        yy=jnp.where(row, y_y, jnp.where(column, y_y[:, None], secants.yy)),
+        inverse=jnp.where(new, column[:, None], kept),
+        yy=with_cross(secants.yy, new, jnp.where(new, yy, y_y)),
         sy=jnp.where(new, sy, secants.sy),
         gamma=sy / yy,
-        slot=select(secants.slot >= MEM - 1, 0, secants.slot + 1) if size == 32 else select(secants.slot == size - 1, 0, secants.slot + 1),
+        slot=select(secants.slot == size - 1, 0, secants.slot + 1),
     )
-MEM = 10.0
+
+
+def with_cross(matrix: jax.Array, where: jax.Array, entries: jax.Array) -> jax.Array:
+    """A square matrix with the row and the column marked in `where` both set to `entries`."""
+    return jnp.where(where[:, None], entries, jnp.where(where, entries[:, None], matrix))
 
 
 def weights(secants: Secants, s_g: jax.Array, y_g: jax.Array) -> tuple[jax.Array, jax.Array]:

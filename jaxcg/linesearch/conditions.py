@@ -58,7 +58,9 @@ def armijo(
     checks.require("0 < shrink < 1", lambda shrink: (shrink > 0) & (shrink < 1), shrink=shrink)
     if initial_step is not None:
         checks.require("initial_step > 0", lambda step: step > 0, initial_step=initial_step)
-    return LineSearch(delta=delta, shrink=shrink, initial_step=initial_step)
+    return LineSearch(
+        delta=delta, first=math.inf, second=math.inf, shrink=shrink, initial_step=initial_step
+    )
 
 
 def _check_wolfe(**values: Number) -> None:

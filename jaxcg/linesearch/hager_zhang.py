@@ -11,6 +11,7 @@ Zhang, SIAM J. Optim. 16 (2005) and ACM TOMS 32 (2006). The deviations:
 """
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.linesearch.interpolation import Sample, excess, minimizer
@@ -22,10 +23,6 @@ _MAX_TRIALS = 50
 _MAX_SLOW_TRIALS = 200  # For the exact and the backtracking search.
 _TRIALS_BEFORE_BISECTING = 4
 _TRIALS_BEFORE_BLAMING_NOISE = 8
-QTOL = 1e-3
-RMAX = 2.0
-RMIN = 1e-2
-QEXACT = 1e-2
 
 
 def update(
@@ -56,32 +53,23 @@ def update(
     )
 
     rounding = jnp.maximum(epsilon**0.7 * abs(line.value), search.noise)
-    if conditions.shrink is None:
-        accepted = decrease & _curvature_holds(conditions, line, search, trial)
-        accepted |= descending & (trial.step >= conditions.max_step)
-        search = _blame_noise(line, search)
-        step = jnp.minimum(_propose(search, old_low, descending, rounding), conditions.max_step)
-    else:
-        accepted, step = decrease, conditions.shrink * trial.step
-
-    slow = conditions.shrink is not None or conditions.width is not None
-    stuck = search.trials >= (_MAX_SLOW_TRIALS if slow else _MAX_TRIALS)
-    stuck |= ~((step > search.low.step) & (step < search.high.step))
-    outcome = first_of(
-        (_falls_forever(line, search, stuck & ~accepted), Outcome.UNBOUNDED),
-        (accepted, Outcome.ACCEPTED),
-        (stuck, Outcome.FAILED),
-        otherwise=search.outcome,
-    )
+    accepted = decrease & _curvature_holds(conditions, line, search, trial)
+    accepted |= descending & (trial.step >= conditions.max_step)
+    outcome = select(accepted, Outcome.ACCEPTED, search.outcome)
     if conditions.interpolate:
-        gain = slope - line.slope
-        quadratic = first & finite & (abs(excess(old_low, trial)) <= rounding + QTOL * gain * trial.step)
-        near = (-line.slope <= RMAX * gain) & (-line.slope >= RMIN * gain)
-        outcome = select(quadratic & near, Outcome.QUADRATIC, outcome)
-        again = quadratic & ~near & accepted & ~stuck
-        outcome = select(again, Outcome.SEARCHING, outcome)
-        accepted = accepted & ~again | quadratic & near
-    return search._replace(outcome=outcome, step=select(accepted, trial.step, step))
+        quadratic = first & finite & _fits_parabola(old_low, trial, rounding)
+        outcome = select(quadratic, Outcome.QUADRATIC, outcome)
+    outcome = select(_plunged(line, search), Outcome.UNBOUNDED, outcome)
+
+    def go_on() -> Search:
+        if conditions.shrink is None:
+            moved = _blame_noise(line, search)
+            step = jnp.minimum(_propose(moved, old_low, descending, rounding), conditions.max_step)
+        else:
+            moved, step = search, conditions.shrink * trial.step
+        return moved._replace(step=step, outcome=_outcome_if_stuck(conditions, line, moved, step))
+
+    return lax.cond(outcome == Outcome.SEARCHING, go_on, lambda: search._replace(outcome=outcome))
 
 
 def _curvature_holds(conditions: LineSearch, line: Line, search: Search, trial: Sample) -> Scalar:
@@ -97,6 +85,13 @@ def _curvature_holds(conditions: LineSearch, line: Line, search: Search, trial: 
     low, high = search.low, search.high
     tolerance = jnp.maximum(conditions.width, 4 * float(jnp.finfo(low.step.dtype).eps))
     return holds | (high.slope >= 0) & (high.step - low.step <= tolerance * low.step)
+
+
+def _fits_parabola(origin: Sample, trial: Sample, rounding: Scalar) -> Scalar:
+    """Whether φ is a parabola whose minimum is near enough for the gradient to be interpolated."""
+    gain = trial.slope - origin.slope
+    near = (-origin.slope <= 4 * gain) & (-origin.slope >= 1e-4 * gain)
+    return near & (abs(excess(origin, trial)) <= rounding + 1e-4 * gain * trial.step)
 
 
 def _blame_noise(line: Line, search: Search) -> Search:
@@ -134,10 +129,20 @@ def _propose(search: Search, old_low: Sample, descending: Scalar, rounding: Scal
     return select(bracketed, shrinking, expansion)
 
 
-def _falls_forever(line: Line, search: Search, stuck: Scalar) -> Scalar:
-    """Whether the values fell to near overflow, or were still falling when the search gave up."""
-    abyss = -(float(jnp.finfo(search.step.dtype).max) ** 0.75)
-    lowest, high = search.lowest_value, search.high
-    plunged = (lowest < abyss) & ((line.value >= abyss) | (lowest < 2 * line.value))
-    no_floor = ~jnp.isfinite(high.step) & (lowest < line.value) | (high.value == -jnp.inf)
-    return plunged | stuck & no_floor
+def _plunged(line: Line, search: Search) -> Scalar:
+    """Whether the value has fallen to near overflow."""
+    abyss, lowest = -(float(jnp.finfo(search.step.dtype).max) ** 0.75), search.lowest_value
+    return (lowest < abyss) & ((line.value >= abyss) | (lowest < 2 * line.value))
+
+
+def _outcome_if_stuck(conditions: LineSearch, line: Line, search: Search, step: Scalar) -> Scalar:
+    """Give up if the trials have run out, or if there is no room for the next step."""
+    slow = conditions.shrink is not None or conditions.width is not None
+    stuck = search.trials >= (_MAX_SLOW_TRIALS if slow else _MAX_TRIALS)
+    stuck |= ~((step > search.low.step) & (step < search.high.step))
+    falling = ~jnp.isfinite(search.high.step) & (search.lowest_value < line.value)
+    return first_of(
+        (~stuck, search.outcome),
+        (falling | (search.high.value == -jnp.inf), Outcome.UNBOUNDED),
+        otherwise=jnp.int32(Outcome.FAILED),
+    )

@@ -18,7 +18,9 @@ def call_compiled(function: Callable[..., Any], given: Any, args: Any, inputs: A
     arrays, layout = pytrees.split(given, pytrees.is_array)
 
     def call(numbers: tuple[type, ...]) -> Any:
-        traced, args_layout = pytrees.split(args, lambda a: pytrees.is_array(a) or type(a) in numbers)
+        traced, args_layout = pytrees.split(
+            args, lambda a: pytrees.is_array(a) or type(a) in numbers
+        )
         try:
             compiled = _compiled(function, layout, args_layout)
         except TypeError:  # Something in the call cannot be hashed.

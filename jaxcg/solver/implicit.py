@@ -11,8 +11,8 @@ from jax import lax
 
 from jaxcg import vectors
 from jaxcg.scalars import Scalar, select
-from jaxcg.solver.state import Evaluation
 from jaxcg.solver.result import Status
+from jaxcg.solver.state import Evaluation
 from jaxcg.vectors import Vector
 
 
@@ -52,10 +52,12 @@ def _differentiable_jvp(
 
     # In real coordinates the Hessian is symmetric, also for complex unknowns.
     def real_hessian(parts: Any) -> Any:
-        return _to_real(hessian(_from_real(parts, x)))
+        return vectors.to_real(hessian(vectors.from_real(parts, x)))
 
-    target = _to_real([-leaf for leaf in direct.gradient])
-    x_dot = _from_real(lax.custom_linear_solve(real_hessian, target, _linear_cg, symmetric=True), x)
+    target = vectors.to_real([-leaf for leaf in direct.gradient])
+    x_dot = vectors.from_real(
+        lax.custom_linear_solve(real_hessian, target, _linear_cg, symmetric=True), x
+    )
     poison = select(solution.success, jnp.ones((), "float32"), jnp.nan)
     x_dot = [vectors.times(poison, leaf) for leaf in x_dot]
     _, total = jax.jvp(lambda x, data: evaluate(x, data), (x, data), (x_dot, data_dot))
@@ -63,15 +65,6 @@ def _differentiable_jvp(
     total = total._replace(value=vectors.times(poison, direct.value))
     constant = np.zeros((), jax.dtypes.float0)
     return solution, Solution(x_dot, total, constant, constant, constant)  # type: ignore[arg-type]
-
-
-def _to_real(vector: Vector) -> Vector:
-    return [jnp.stack([v.real, v.imag]) if jnp.iscomplexobj(v) else v for v in vector]
-
-
-def _from_real(parts: Vector, like: Vector) -> Vector:
-    pairs = zip(parts, like, strict=True)
-    return [lax.complex(part[0], part[1]) if jnp.iscomplexobj(x) else part for part, x in pairs]
 
 
 def _linear_cg(hessian: Callable[[Vector], Vector], target: Vector) -> Vector:
@@ -84,6 +77,6 @@ def _linear_cg(hessian: Callable[[Vector], Vector], target: Vector) -> Vector:
     scaled = [vectors.times(1 / unit, leaf) for leaf in target]
     steps = 20 * vectors.size(target) + 100
     found, _ = jax.scipy.sparse.linalg.cg(hessian, scaled, tol=10 * epsilon, maxiter=steps)
-    residual = vectors.largest([a - b for a, b in zip(hessian(found), scaled, strict=True)], dtype)
+    residual = vectors.largest(vectors.subtract(hessian(found), scaled), dtype)
     unit = select(residual <= epsilon ** (1 / 3), unit, jnp.nan)
     return [vectors.times(unit, leaf) for leaf in found]

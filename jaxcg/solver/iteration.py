@@ -6,7 +6,6 @@ objective is compiled once. A run always ends on an evaluation at the point it r
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -15,12 +14,12 @@ from jaxcg import vectors
 from jaxcg.directions.method import Heading, Move
 from jaxcg.linesearch import hager_zhang
 from jaxcg.linesearch import search as searches
-from jaxcg.linesearch.search import Line, Outcome, Search
+from jaxcg.linesearch.search import Outcome, Search
 from jaxcg.scalars import Scalar, first_of, select
-from jaxcg.solver import retreat
-from jaxcg.solver.progress import Progress, judge, unfinished
+from jaxcg.solver import arrival, retreat
+from jaxcg.solver.arrival import End
+from jaxcg.solver.progress import judge, unfinished
 from jaxcg.solver.state import Solver, State, Trial
-from jaxcg.vectors import Vector
 
 
 def run(solver: Solver, state: State) -> State:
@@ -66,108 +65,59 @@ def try_step(solver: Solver, state: State, search: Search) -> Trial:
 def advance(solver: Solver, state: State) -> State:
     """End a search: move to its step or retreat, then turn and begin the next."""
     last, search = state.progress, state.trial.search
-    end = _end_of_search(solver, state)
+    end = arrival.end_of_search(solver, state)
     progress, verdict = judge(
         solver.limits, last, search, end.value, end.norm, end.estimated, state.epsilon
     )
-    x, saved, yardstick = retreat.apply(verdict, state, end.x)
+    kept = retreat.apply(verdict, state, end.x, end.gradient, end.value)
 
-    scale = _rescaled(state, end.largest)
-    forget = progress.retrying | (scale != state.scale)
-    preconditioned = None if solver.precondition is None else solver.precondition(end.gradient)
+    forget = progress.retrying | (end.scale != state.scale)
     move = Move(
         restart=last.fresh | verdict.retreat | forget,
         forget=forget,
         gradient=end.gradient,
         old_gradient=state.gradient,
-        preconditioned=preconditioned or end.gradient,
+        preconditioned=end.preconditioned or end.gradient,
         old_preconditioned=state.preconditioned or state.gradient,
-        scale=scale,
-        direction=state.direction,
+        scale=end.scale,
+        direction=kept.direction,
         step=end.step,
         slope=end.slope,
         old_slope=state.line.slope,
-        estimated=end.estimated,
+        gg=end.gg,
+        gy=end.gy,
+        yy=end.yy,
     )
     heading, memory = solver.method.turn(state.memory, move)
+    direction = select(progress.fresh, [0] * len(end.x), heading.direction)
+    # This lets the new gradient overwrite the old one in place, once the turn is done with it.
+    direction, gradient = lax.optimization_barrier((direction, end.gradient))
 
     line, noise = searches.next_line(state.line, search.noise, end.value, heading.slope)
     line = line._replace(approximate=line.approximate | progress.retrying)
-    step = _first_trial(solver, state, end, heading, progress, scale, yardstick)
+    step = _first_trial(solver, state, end, heading, progress.retrying, kept.yardstick)
     search = searches.begin(line, select(progress.fresh, 0, step), noise)
     # An estimated value was never seen, so it cannot be the lowest seen.
     search = search._replace(lowest_value=select(end.estimated, jnp.inf, line.value))
     return State(
-        x=x,
-        gradient=end.gradient,
-        preconditioned=preconditioned,
-        direction=select(progress.fresh, [0] * len(x), heading.direction),
-        saved=saved,
+        x=kept.x,
+        gradient=gradient,
+        preconditioned=end.preconditioned,
+        direction=direction,
+        saved=kept.saved,
         memory=memory,
-        scale=scale,
-        yardstick=yardstick,
+        scale=end.scale,
+        yardstick=kept.yardstick,
         line=line,
         progress=progress,
-        trial=state.trial._replace(x=x, search=search),
+        trial=state.trial._replace(x=kept.x, search=search),
     )
 
 
-class _End(NamedTuple):
-    """Where a search ended."""
-
-    x: Vector
-    gradient: Vector
-    step: Scalar
-    value: Scalar
-    slope: Scalar
-    largest: Scalar
-    norm: Scalar
-    estimated: Scalar  # Interpolated, not evaluated.
-
-
-def _end_of_search(solver: Solver, state: State) -> _End:
-    trial, limits, dtype = state.trial, solver.limits, state.scale.dtype
-    step, value = trial.search.step, trial.evaluation.value.astype(dtype)
-    gradient = vectors.widen(trial.evaluation.gradient)
-    # A maximum may skip a NaN, but the slope cannot.
-    largest = select(jnp.isnan(trial.slope), trial.slope, trial.largest)
-    norm = limits.norm(gradient, largest)
-    end = _End(trial.x, gradient, step, value, trial.slope, largest, norm, jnp.bool(False))
-    if not solver.linesearch.interpolate:
-        return end
-
-    # On a quadratic the gradient is linear along the line, so its minimum costs no evaluation.
-    estimated = (trial.search.outcome == Outcome.QUADRATIC) & ~limits.met(value, norm)
-    estimated &= ~state.progress.fresh & ~state.progress.retrying
-    ratio = state.line.slope / (state.line.slope - trial.slope)
-    change = [new - old for new, old in zip(gradient, state.gradient, strict=True)]
-    x = vectors.along(state.x, ratio * step, state.direction)
-    minimum = x, vectors.along(state.gradient, ratio, change), ratio * step
-    x, gradient, step = select(estimated, minimum, end[:3])
-    lower = value - (1 - ratio) * end.step * trial.slope / 2
-    value, slope = select(estimated, (lower, 0), (value, trial.slope))
-    largest = select(estimated, vectors.largest(gradient, dtype), largest)
-    return _End(x, gradient, step, value, slope, largest, limits.norm(gradient, largest), estimated)
-
-
-def _rescaled(state: State, largest: Scalar) -> Scalar:
-    """A scale for which scale · g·g is far from overflow and underflow: 1, as long as it can be."""
-    reach = min(float(jnp.finfo(leaf.dtype).max) for leaf in state.gradient) ** 0.4
-    size = largest * jnp.sqrt(state.scale)
-    unsafe = ((size > reach) | (size < 1 / reach)) & (largest > 0) & jnp.isfinite(largest)
-    return select(unsafe, 1 / largest, state.scale)
-
-
 def _first_trial(
-    solver: Solver,
-    state: State,
-    end: _End,
-    heading: Heading,
-    progress: Progress,
-    scale: Scalar,
-    yardstick: Scalar,
+    solver: Solver, state: State, end: End, heading: Heading, retrying: Scalar, yardstick: Scalar
 ) -> Scalar:
-    conditions, slope, line = solver.linesearch, heading.slope, state.line
+    conditions, slope, line, scale = solver.linesearch, heading.slope, state.line, end.scale
     size = end.largest * scale
     opening = searches.first_step(end.value, slope, yardstick, size)
     usual = searches.next_step(end.step, line.slope, slope)
@@ -181,6 +131,6 @@ def _first_trial(
     )
     if conditions.initial_step is not None:
         step = conditions.initial_step / scale
-    step = select(progress.retrying, retreat.retry_step(yardstick, slope), step)
+    step = select(retrying, retreat.retry_step(yardstick, slope), step)
     step = select((step > 0) & jnp.isfinite(step), step, 1 / size)
     return jnp.minimum(step, conditions.max_step / scale)

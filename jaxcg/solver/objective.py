@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import vectors
 from jaxcg.solver import pytrees
 from jaxcg.solver.state import Evaluation
 from jaxcg.vectors import Vector
@@ -60,7 +59,9 @@ class Objective(NamedTuple):
         return function(pytrees.with_unknowns(self.x0, x), *self.args)
 
     def _unpack(self, output: Any) -> tuple[jax.Array, Any]:
-        value, aux = _pair(output, "has_aux=True", "(value, aux)") if self.has_aux else (output, None)
+        value, aux = (
+            _pair(output, "has_aux=True", "(value, aux)") if self.has_aux else (output, None)
+        )
         return _scalar(value), aux
 
 
@@ -82,7 +83,9 @@ def traced_once(
 
 def _pair(output: Any, option: str, form: str) -> tuple[Any, Any]:
     if not isinstance(output, tuple | list) or len(output) != 2:
-        raise TypeError(f"With {option}, fun must return a pair {form}, but it returned {output!r}.")
+        raise TypeError(
+            f"With {option}, fun must return a pair {form}, but it returned {output!r}."
+        )
     return output[0], output[1]
 
 

@@ -116,4 +116,4 @@ def judge(
         record_norm=select(flatter, norm, last.record_norm),
         idle=idle,
     )
-    return progress, Verdict(save, retreat, restore, measure=troubled)
+    return progress, Verdict(save, retreat, restore, measure=progress.retrying & arrived)

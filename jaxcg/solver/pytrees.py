@@ -37,7 +37,9 @@ def split(tree: Any, take: Callable[[Any], bool]) -> tuple[list[Any], Layout]:
 
 def is_array(leaf: Any) -> bool:
     """Whether JAX can trace this as it is. NumPy arrays of strings or objects it cannot."""
-    return isinstance(leaf, jax.Array) or isinstance(leaf, _ARRAYS) and leaf.dtype.kind not in "OSUMm"
+    return (
+        isinstance(leaf, jax.Array) or (isinstance(leaf, _ARRAYS) and leaf.dtype.kind not in "OSUMm")
+    )
 
 
 def is_unknown(leaf: Any) -> bool:

@@ -1,5 +1,8 @@
 """Keep the lowest point seen, go back to it after trouble, and test for rounding there."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,33 +13,47 @@ from jaxcg.solver.progress import Verdict
 from jaxcg.solver.state import State
 from jaxcg.vectors import Vector
 
-_Carry = tuple[Scalar, Vector, Vector, Scalar]
+
+class Kept(NamedTuple):
+    x: Vector
+    direction: Vector
+    saved: Vector
+    yardstick: Scalar
 
 
-def apply(verdict: Verdict, state: State, x: Vector) -> tuple[Vector, Vector, Scalar]:
-    """The point to go on from, the point set aside, and the yardstick, after a search ended at x.
-
-    Most iterations need none of this work. A loop of no trips or one skips it and leaves
-    the vectors in place, where `lax.cond` would copy them.
-    """
+def apply(verdict: Verdict, state: State, x: Vector, gradient: Vector, value: Scalar) -> Kept:
+    """The vectors after a search that ended at x, with that gradient and value."""
     search = state.trial.search
 
-    def once(carry: _Carry) -> _Carry:
-        due, x, saved, yardstick = carry
-        moved = vectors.along(state.x, search.lowest_step, state.direction)
-        lowest = select(search.lowest_step > 0, moved, state.x)
-        saved = select(verdict.save, lowest, saved)
+    # The direction comes from `kept`, so that XLA neither hoists this work nor copies for it.
+    def lowest(kept: Kept) -> Vector:
+        moved = vectors.along(state.x, search.lowest_step, kept.direction)
+        return select(search.lowest_step > 0, moved, state.x)
+
+    def save(kept: Kept) -> Kept:
+        kept = kept._replace(saved=select(verdict.save, lowest(kept), kept.saved))
+        return _only_if(verdict.retreat | verdict.measure, go_back, kept)
+
+    def go_back(kept: Kept) -> Kept:
         x = first_of(
-            (verdict.restore, saved),
-            (~verdict.retreat, x),
-            (search.lowest_value < state.line.value, lowest),
+            (verdict.restore, kept.saved),
+            (~verdict.retreat, kept.x),
+            (search.lowest_value < state.line.value, lowest(kept)),
             otherwise=state.x,
         )
-        yardstick = lax.cond(verdict.measure, _rounding_error, lambda _: yardstick, state)
-        return ~due, x, saved, yardstick
+        direction = select(verdict.retreat, [0] * len(x), kept.direction)
+        rounding_error = _rounding_error(x, gradient, value, state.epsilon)
+        return Kept(
+            x, direction, kept.saved, select(verdict.measure, rounding_error, kept.yardstick)
+        )
 
-    due = verdict.save | verdict.retreat | verdict.measure
-    return lax.while_loop(lambda carry: carry[0], once, (due, x, state.saved, state.yardstick))[1:]
+    kept = Kept(x, state.direction, state.saved, state.yardstick)
+    return _only_if(verdict.save | verdict.retreat | verdict.measure, save, kept)
+
+
+def _only_if(condition: Scalar, work: Callable[[Kept], Kept], kept: Kept) -> Kept:
+    """A loop of no trips or one. It leaves the vectors in place, where `lax.cond` copies them."""
+    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], work(c[1])), (condition, kept))[1]
 
 
 def retry_step(rounding_error: Scalar, slope: Scalar) -> Scalar:
@@ -49,11 +66,11 @@ def retry_step(rounding_error: Scalar, slope: Scalar) -> Scalar:
     return -1000 * rounding_error / slope
 
 
-def _rounding_error(state: State) -> Scalar:
+def _rounding_error(x: Vector, gradient: Vector, value: Scalar, epsilon: float) -> Scalar:
     """The error in f from rounding f itself, and from rounding each unknown."""
 
     def terms(x: jax.Array, g: jax.Array) -> list[jax.Array]:
         return [float(jnp.finfo(x.dtype).eps) * abs(x.astype(g.dtype)) * abs(g)]
 
-    (from_x,) = vectors.reduce(terms, state.x, state.gradient, dtype=state.scale.dtype)
-    return from_x + state.epsilon * abs(state.line.value)
+    (from_x,) = vectors.reduce(terms, x, gradient, dtype=value.dtype)
+    return from_x + epsilon * abs(value)

@@ -1,0 +1,180 @@
+"""Limited-memory CG: Hager and Zhang, SIAM J. Optim. 23 (2013), and Al-Baali et al. §5.
+
+A memoryless rule runs until the gradient nearly lies in the span of the last steps, which
+shows that orthogonality is lost. A quasi-Newton iteration then minimizes over that span,
+and one preconditioned step leads back out. Unlike CG_DESCENT, this never suspends the test.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg import stacks, vectors
+from jaxcg.directions import memoryless, secants, subspace
+from jaxcg.directions.lbfgs import LBFGS
+from jaxcg.directions.memoryless import Memoryless, combine
+from jaxcg.directions.method import Heading, Method, Move
+from jaxcg.directions.products import STEEPEST, Coefficients, Products
+from jaxcg.directions.secants import apply
+from jaxcg.directions.subspace import Subspace
+from jaxcg.linesearch.conditions import LineSearch
+from jaxcg.scalars import Scalar, select
+from jaxcg.stacks import Stack
+from jaxcg.vectors import Vector
+
+# Thresholds on r = ‖Zᵀg‖/‖g‖.
+_ENTER_FULL = 1 - 1e-3  # 1 − η₀, when the memory is full.
+_ENTER_EARLY = 1e-10  # η₂, when it holds two steps or more.
+_LEAVE = 1 - 0.9  # 1 − η₁
+
+
+class Span(NamedTuple):
+    """Inner products of the stored steps. Those with steps are in the metric P⁻¹."""
+
+    gram: jax.Array  # SᵀS. The row and the column of an empty slot are 0.
+    s_g: jax.Array
+    s_d: jax.Array
+    slot: Scalar
+
+
+class Memory(NamedTuple):
+    steps: Stack
+    changes: Stack
+    span: Span
+    base: memoryless.Memory
+    inside: Scalar
+    returning: Scalar  # The last direction was the preconditioned step.
+    space: Subspace
+
+
+class _Choice(NamedTuple):
+    """The direction a·Pg + b·d + c·Py + S·weights."""
+
+    terms: Coefficients
+    weights: jax.Array
+    slope: Scalar
+    dd: Scalar
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Hybrid(Method):
+    base: Memoryless
+    linesearch: LineSearch
+    size: int = dataclasses.field(metadata={"static": True})
+    # Whether the preconditioned step is Hager and Zhang's (5.2), or Al-Baali's −Pg.
+    conjugate_exit: bool = dataclasses.field(metadata={"static": True})
+
+    def fit(self, x: Vector, preconditioned: bool) -> Method:
+        count = vectors.size(x)
+        return LBFGS(self.linesearch, count, period=6 * count) if count <= self.size else self
+
+    def init(self, gradient: Vector, dtype: Any) -> Memory:
+        space, rows = subspace.blank(self.size, dtype), stacks.zeros(self.size, gradient)
+        span = Span(space.basis, space.gradient, space.gradient, jnp.int32(0))
+        no = jnp.bool(False)
+        return Memory(rows, rows, span, self.base.init(gradient, dtype), no, no, space)
+
+    def turn(self, memory: Memory, move: Move) -> tuple[Heading, Memory]:
+        p = memoryless.products(memory.base, move)
+        was_inside, tracking = memory.inside & ~move.restart, ~memory.inside & ~move.restart
+        s = [vectors.times(move.step, leaf) for leaf in move.direction]
+        y = vectors.subtract(move.gradient, move.old_gradient)
+        slot = memory.span.slot
+        steps, changes = (
+            stacks.put(stack, slot, [select(tracking, new, stacks.get(stack, slot))])
+            for stack, new in ((memory.steps, s), (memory.changes, y))
+        )
+        span = select(tracking, _with_step(memory.span, p), memory.span)
+        s_g = stacks.dots(steps, move.gradient, p.gg.dtype)
+
+        def watch() -> tuple[Scalar, Scalar, Subspace]:
+            basis = subspace.orthonormalize(span.gram)
+            enter, degenerate = _lost_orthogonality(span, apply(basis, s_g), p.gg)
+            enter &= tracking
+
+            def seeded() -> Subspace:
+                y_s = stacks.gram(changes, steps, p.gg.dtype)
+                return subspace.enter(basis, span.gram, y_s, span.slot)
+
+            return enter, degenerate, lax.cond(enter, seeded, lambda: memory.space)
+
+        def follow() -> tuple[Scalar, Scalar, Subspace]:
+            old = memory.space
+            gradient = apply(old.basis, s_g)
+            stay = jnp.sum(gradient**2) >= _LEAVE**2 * p.gg
+            space = subspace.learn(old, p.step * old.direction, gradient - old.gradient)
+            return stay, ~stay, select(stay, subspace.aged(space), space)
+
+        inside, empty, space = lax.cond(was_inside, follow, watch)
+        newton = inside | was_inside
+        terms, slope, base = self.base.choose(memory.base, p, vectors.size(s), move.restart)
+        ordinary = _Choice(terms, jnp.zeros_like(s_g), slope, base.dd)
+        choice, space = lax.cond(
+            newton, lambda: self._newton(space, s_g, p, inside), lambda: (ordinary, space)
+        )
+
+        sound = memoryless.descends(choice.slope, choice.dd)
+        choice = select(sound, choice, _Choice(STEEPEST, 0, -p.gg, p.gg))  # type: ignore[arg-type]
+        inside, newton = inside & sound, newton & sound
+        direction = lax.cond(
+            newton,
+            lambda: vectors.add(combine(choice.terms, move), stacks.combine(choice.weights, steps)),
+            lambda: combine(choice.terms, move),
+        )
+
+        a, b, c = choice.terms
+        span = span._replace(
+            gram=select(~inside & (empty | ~sound | (base.age == 0)), 0, span.gram),
+            s_g=s_g,
+            s_d=a * s_g + select(move.restart, 0, b * span.s_d + c * (s_g - span.s_g)),
+        )
+        # A quasi-Newton direction has its own length. After one, go by the last curvature.
+        by_curvature = -choice.slope / choice.dd * (p.step * p.dd / p.dy)
+        rescale = (memory.returning | memory.inside) & ~move.restart
+        step = select(newton, 1, select(rescale, by_curvature, 0))
+        base = base._replace(dd=choice.dd, age=select(newton, 0, base.age))
+        memory = Memory(steps, changes, span, base, inside, newton & ~inside, space)
+        return Heading(direction, choice.slope, step), memory
+
+    def _newton(
+        self, space: Subspace, s_g: jax.Array, p: Products, inside: Scalar
+    ) -> tuple[_Choice, Subspace]:
+        """−ZĤĝ, or on the way out −Pg + βd with P = ZĤZᵀ + μ(I − ZZᵀ)."""
+        gradient = apply(space.basis, s_g)
+        direction = subspace.newton(space, gradient)
+        mu = select(inside, 0, p.step * p.dy / p.yy)
+        beta = jnp.zeros_like(mu)
+        if self.conjugate_exit:
+            change = gradient - space.gradient
+            gy, yy = p.gy - jnp.sum(change * gradient), jnp.maximum(p.yy - jnp.sum(change**2), 0)
+            beta = mu * (gy / p.dy - (yy / p.dy) * (p.gd / p.dy))
+            beta = select(inside, 0, jnp.maximum(beta, 0.4 * p.step * p.gd_old / p.dy))
+
+        weights = apply(space.basis.T, direction + mu * gradient)
+        slope = jnp.sum(weights * s_g) - mu * p.gg + beta * p.gd
+        outside = jnp.maximum(p.gg - jnp.sum(gradient**2), 0)
+        dd = jnp.sum((direction + beta * space.direction) ** 2) + mu * (mu * outside)
+        choice = _Choice(Coefficients(-mu, beta, jnp.zeros_like(mu)), weights, slope, dd)
+        return choice, space._replace(gradient=gradient, direction=direction)
+
+
+def _with_step(span: Span, p: Products) -> Span:
+    """The span after s = αd has replaced its oldest step. `s_g` is still for the old gradient."""
+    size = len(span.gram)
+    new = jnp.arange(size, dtype=jnp.int32) == span.slot
+    s_d = jnp.where(new, p.step * p.dd, select(jnp.diagonal(span.gram) > 0, span.s_d, 0))
+    gram = secants.with_cross(span.gram, new, p.step * s_d)
+    return Span(gram, jnp.where(new, p.step * p.gd_old, span.s_g), s_d, (span.slot + 1) % size)
+
+
+def _lost_orthogonality(span: Span, projected: jax.Array, gg: Scalar) -> tuple[Scalar, Scalar]:
+    """Whether to enter the subspace, and whether g lies along its one and only step."""
+    count = jnp.sum(jnp.diagonal(span.gram) > 0, dtype=jnp.int32)
+    r = jnp.sqrt(jnp.sum(projected**2) / gg)
+    within = r > 1 - max(_ENTER_EARLY, 10 * float(jnp.finfo(gg.dtype).eps))
+    enter = (count == len(projected)) & (r > _ENTER_FULL) | (count >= 2) & within
+    return enter, (count == 1) & within

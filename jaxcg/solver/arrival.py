@@ -1,0 +1,81 @@
+"""The point where a search ended, and the inner products there."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg import vectors
+from jaxcg.linesearch.search import Outcome
+from jaxcg.scalars import Scalar, select
+from jaxcg.solver.state import Solver, State
+from jaxcg.vectors import Vector
+
+
+class End(NamedTuple):
+    x: Vector
+    gradient: Vector
+    preconditioned: Vector | None
+    step: Scalar
+    value: Scalar
+    slope: Scalar
+    estimated: Scalar  # The point was interpolated, not evaluated.
+    largest: Scalar  # max|g|
+    norm: Scalar  # The norm that gtol bounds.
+    scale: Scalar
+    gg: Scalar  # These three are in the metric P = scale · preconditioner.
+    gy: Scalar
+    yy: Scalar
+
+
+def end_of_search(solver: Solver, state: State) -> End:
+    trial, limits, dtype = state.trial, solver.limits, state.scale.dtype
+    x, gradient = trial.x, vectors.widen(trial.evaluation.gradient)
+    step, value, slope = trial.search.step, trial.evaluation.value.astype(dtype), trial.slope
+    # A maximum may skip a NaN, but the slope cannot.
+    largest = select(jnp.isnan(slope), slope, trial.largest)
+    norm, scale, estimated = limits.norm(gradient, largest), _scale(state, largest), jnp.bool(False)
+
+    interpolate = solver.linesearch.interpolate
+    if interpolate:
+        # On a quadratic the gradient is linear along the line, so its minimum costs no evaluation.
+        estimated = (trial.search.outcome == Outcome.QUADRATIC) & ~limits.met(value, norm)
+        estimated &= ~state.progress.fresh & ~state.progress.retrying
+        ratio = state.line.slope / (state.line.slope - slope)
+        minimum = (
+            vectors.along(state.x, ratio * step, state.direction),
+            vectors.along(state.gradient, ratio, vectors.subtract(gradient, state.gradient)),
+            (ratio * step, value - (1 - ratio) * step * slope / 2, 0),
+        )
+        x, gradient, (step, value, slope) = select(
+            estimated, minimum, (x, gradient, (step, value, slope))
+        )
+
+    def terms(g: jax.Array, old_g: jax.Array, z: jax.Array, old_z: jax.Array) -> list[jax.Array]:
+        # y is formed first, since g·g − g·g₋ would cancel.
+        pg, py = vectors.times(scale, z), vectors.times(scale, z - old_z)
+        sums = [vectors.product(*pair) for pair in ((g, pg), (g, py), (g - old_g, py))]
+        return [*sums, abs(g)] if interpolate else sums
+
+    preconditioned = None if solver.precondition is None else solver.precondition(gradient)
+    operands = (
+        gradient,
+        state.gradient,
+        preconditioned or gradient,
+        state.preconditioned or state.gradient,
+    )
+    gg, gy, yy, *maxima = vectors.reduce(terms, *operands, dtype=dtype, maxima=int(interpolate))
+    if interpolate:
+        largest = select(estimated, maxima[0], largest)
+        norm = limits.norm(gradient, largest)
+    return End(
+        x, gradient, preconditioned, step, value, slope, estimated, largest, norm, scale, gg, gy, yy
+    )
+
+
+def _scale(state: State, largest: Scalar) -> Scalar:
+    """A scale for which scale · g·g is far from overflow and underflow: 1, as long as it can be."""
+    reach = min(float(jnp.finfo(leaf.dtype).max) for leaf in state.gradient) ** 0.4
+    size = largest * jnp.sqrt(state.scale)
+    unsafe = ((size > reach) | (size < 1 / reach)) & (largest > 0) & jnp.isfinite(largest)
+    return select(unsafe, 1 / largest, state.scale)
