@@ -67,7 +67,7 @@ def summarize(rows: pd.DataFrame) -> str:
     size = rows.groupby("problem")["n"].transform("max")
     parts = {"All": rows, "n ≤ 11": rows[size <= 11], "n > 11": rows[~(size <= 11)]}
     return "\n\n".join(
-        f"{title}, {part['problem'].nunique()} problems\n\n{report.markdown(_table(part), 'Solver')}"
+        f"{title}: {part['problem'].nunique()}\n\n{report.markdown(_table(part), 'Solver')}"
         for title, part in parts.items()
         if len(part)
     )

@@ -36,12 +36,12 @@ def solve(method: str, x0: jax.Array, weights: jax.Array) -> tuple[Any, jax.Arra
     return (result.x, result.jac), result.nfev
 
 
-def measure(run: Callable[..., Any], size: int) -> tuple[float, float]:
+def measure(run: Callable[..., Any], size: int, budget: float = 3.0) -> tuple[float, float]:
     """Seconds for each evaluation, and the vectors held beyond the inputs."""
     inputs = jnp.zeros(size), jnp.geomspace(1, 1e4, size)
     compiled = jax.jit(run).lower(*inputs).compile()
     evaluations = int(compiled(*inputs)[1])
-    seconds = best_time(lambda: jax.block_until_ready(compiled(*inputs)), budget=3.0)
+    seconds = best_time(lambda: jax.block_until_ready(compiled(*inputs)), budget)
     memory: Any = compiled.memory_analysis()
     held = memory.temp_size_in_bytes + memory.output_size_in_bytes
     return seconds / evaluations, held / inputs[0].nbytes
@@ -53,9 +53,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--methods", nargs="+", default=["GHZ1", "auto"])
     options = parser.parse_args(argv)
     print(machine.describe())
-    print(
-        "| n | Solver | ms for each evaluation | ÷ bare step | Vectors held |\n|---|---|---|---|---|"
-    )
+    print("| n | Solver | ms / evaluation | ÷ bare step | Vectors held |\n|---|---|---|---|---|")
     with jax.enable_x64():
         for size in options.sizes:
             runs = {"bare step": bare} | {m: functools.partial(solve, m) for m in options.methods}

@@ -1,5 +1,6 @@
 """`minimize`: check the call, run the iteration, and hand back the caller's pytree."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -88,12 +89,10 @@ def minimize(
     objective = Objective(fun, jac or False, bool(has_aux), preconditioner, (), places)
     args = args if isinstance(args, tuple) else (args,)
     result: Result = call_compiled(_solve, (objective, method, linesearch), args, (start, limits))
-    return Result(
-        **vars(result)
-        | {
-            "x": pytrees.with_unknowns(x0, result.x),
-            "jac": pytrees.with_unknowns(x0, result.jac, keep_others=False),
-        }
+    return dataclasses.replace(
+        result,
+        x=pytrees.with_unknowns(x0, result.x),
+        jac=pytrees.with_unknowns(x0, result.jac, keep_others=False),
     )
 
 
@@ -115,7 +114,8 @@ def _solve(given: Any, args: tuple[Any, ...], inputs: tuple[Vector, Limits]) -> 
     start = [lax.convert_element_type(leaf, leaf.dtype) for leaf in start]  # No weak types.
 
     evaluate, data, shapes = traced_once(objective._replace(args=args).evaluate, start)
-    precondition, metric = None, []
+    precondition = None
+    metric: list[Any] = []
     if objective.preconditioner is not None:
         precondition, metric, _ = traced_once(objective.precondition, vectors.widen(start))
 

@@ -50,4 +50,5 @@ def as_dtype(tree: T, dtype: Any) -> T:
     def cast(leaf: Any) -> Any:
         return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
 
-    return jax.tree.map(cast, tree)
+    with np.errstate(over="ignore"):
+        return jax.tree.map(cast, tree)

@@ -102,7 +102,7 @@ def largest(vector: Vector, dtype: Any) -> Scalar:
     return reduce(lambda leaf: [abs(leaf)], vector, dtype=dtype, maxima=1)[0]
 
 
-def _operations(count: int, maxima: int) -> list[Callable[[jax.Array, jax.Array], jax.Array]]:
+def _operations(count: int, maxima: int) -> list[Any]:
     return [lax.add] * (count - maxima) + [lax.max] * maxima
 
 

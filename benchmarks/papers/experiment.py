@@ -48,9 +48,7 @@ class Experiment(NamedTuple):
         summary["Fewest iterations, %"] = report.wins(tables["Iterations"]).round().astype(int)
         for title, table in tables.items():
             summary[f"{title} ÷ {reference}"] = report.ratios(table, reference)
-        print(
-            f"{self.name}: {len(tables['Iterations'])} cases\n\n{report.markdown(summary, 'Method')}"
-        )
+        print(f"{self.name}: {rows['case'].nunique()}\n\n{report.markdown(summary, 'Method')}")
         report.profiles(tables, out / f"{self.name}.png", widest=16)
 
 
@@ -65,7 +63,7 @@ def with_search(method: Any, linesearch: Any) -> Any:
 def _measure(experiment: Experiment, problem: str) -> list[runner.Row]:
     jax.config.update("jax_enable_x64", True)
     jax.clear_caches()
-    methods, rows = _interchangeable(experiment.methods()), []
+    methods, rows = interchangeable(experiment.methods()), []
     with runner.time_limit(_SECONDS_FOR_A_PROBLEM):
         for case in experiment.cases(problem):
             judge = jax.jit(jax.value_and_grad(case.fun))
@@ -85,7 +83,7 @@ def _solved(
         return bool(np.isfinite(value) and np.linalg.norm(gradient, norm) <= bound)
 
 
-def _interchangeable(methods: Mapping[str, Any]) -> dict[str, Any]:
+def interchangeable(methods: Mapping[str, Any]) -> dict[str, Any]:
     """The same methods with one pytree structure: a traced index selects among their rules."""
     kinds = {jax.tree.structure(method.rule): method.rule for method in methods.values()}
 

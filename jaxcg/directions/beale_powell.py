@@ -36,7 +36,7 @@ class Memory(NamedTuple):
 class BealePowell(Method):
     linesearch: LineSearch
     powell: Number
-    phi: Number
+    downhill: Number  # φ in (1.19).
 
     def init(self, gradient: Vector, dtype: Any) -> Memory:
         zeros, one = vectors.zeros_like(gradient), jnp.ones((), dtype)
@@ -52,7 +52,7 @@ class BealePowell(Method):
         slope2, dd2 = beta * gd - gg, gg + beta * (beta * dd - 2 * gd)
         dt2 = beta * anchor.dt - gt
         slope3, dd3 = slope2 + gamma * gt, dd2 + gamma * (2 * dt2 + gamma * anchor.tt)
-        downhill = -slope3 >= self.phi * jnp.sqrt(gg) * jnp.sqrt(dd3)  # (1.19)
+        downhill = -slope3 >= self.downhill * jnp.sqrt(gg) * jnp.sqrt(dd3)  # (1.19)
         orthogonal = abs(gg - gy) < self.powell * gg  # (1.20)
         keep = memory.anchored & downhill & orthogonal & ~move.restart
 

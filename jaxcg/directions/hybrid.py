@@ -63,10 +63,13 @@ class _Choice(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Hybrid(Method):
     base: Memoryless
-    linesearch: LineSearch
     size: int = dataclasses.field(metadata={"static": True})
     # Whether the preconditioned step is Hager and Zhang's (5.2), or Al-Baali's −Pg.
     conjugate_exit: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def linesearch(self) -> LineSearch:  # type: ignore[override]
+        return self.base.linesearch
 
     def fit(self, x: Vector, preconditioned: bool) -> Method:
         count = vectors.size(x)

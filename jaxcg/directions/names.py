@@ -1,13 +1,11 @@
 """The table of method names, and `method`, which builds one with parameters of your choice."""
 
-import dataclasses
 import functools
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from jaxcg import checks
@@ -16,50 +14,16 @@ from jaxcg.directions.auto import Auto
 from jaxcg.directions.beale_powell import BealePowell
 from jaxcg.directions.hybrid import Hybrid
 from jaxcg.directions.memoryless import Memoryless
-from jaxcg.directions.method import Method
-from jaxcg.directions.products import Beta, Coefficients, Gamma, Products, Rule
+from jaxcg.directions.method import Recipe
+from jaxcg.directions.parameters import BETAS, Parameters, own
+from jaxcg.directions.products import Coefficients, Products, Rule
 from jaxcg.linesearch import conditions
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.scalars import Number
 
-_RANGES: dict[str, tuple[str, Callable[[Any], Any]]] = {
-    "t": ("t > 0", lambda t: t > 0),
-    "phi": ("phi > 0.25", lambda phi: phi > 0.25),
-    "nu": ("nu > 0", lambda nu: nu > 0),
-    "xi": ("xi >= 0", lambda xi: xi >= 0),
-    "lam": ("0 <= lam <= 1", lambda lam: (lam >= 0) & (lam <= 1)),
-    "tau": ("-1 <= tau <= 1", lambda tau: abs(tau) <= 1),
-    "sigma": ("0 < sigma <= 0.5", lambda sigma: (sigma > 0) & (sigma <= 0.5)),
-    "theta": ("0 < theta < 1", lambda theta: (theta > 0) & (theta < 1)),
-    "epsilon": ("epsilon > 0", lambda epsilon: epsilon > 0),
-    "epsilon1": ("epsilon1 >= 0", lambda epsilon1: epsilon1 >= 0),
-    "gamma": ("gamma > 0", lambda gamma: gamma > 0),
-    "gamma_bar": ("gamma_bar >= 0", lambda bar: bar >= 0),
-    "gamma_min": ("0 < gamma_min <= 1", lambda low: (low > 0) & (low <= 1)),
-    "gamma_max": ("gamma_max >= 1", lambda high: high >= 1),
-    "gamma_rule": (
-        "a whole gamma_rule from 0 to 18",
-        lambda j: (j >= 0) & (j <= 18) & (j % 1 == 0),
-    ),
+_DONG_FLOORS: dict[str, Callable[..., Any]] = {
+    "slope": betas.slope_floor,
+    "norm": dong_han.norm_floor,
 }
-
-_BETAS: dict[str, Callable[..., Any]] = {
-    "HS": betas.hestenes_stiefel,
-    "FR": betas.fletcher_reeves,
-    "PRP": betas.polak_ribiere,
-    "PR": betas.polak_ribiere,
-    "CD": betas.conjugate_descent,
-    "LS": betas.liu_storey,
-    "DY": betas.dai_yuan,
-    "DL": betas.dai_liao,
-    "HZ": betas.hager_zhang,
-    "DPR": betas.descent_polak_ribiere,
-    "DLS": betas.descent_liu_storey,
-    "RMIL": rmil.rmil,
-    "RMIL+": rmil.rmil_plus,
-}
-_FLOORS = {"slope": betas.slope_floor, "norm": betas.norm_floor, "zero": betas.zero_floor}
-_DONG_FLOORS = {"slope": betas.slope_floor, "norm": dong_han.norm_floor}
 _THIRD_VECTORS = {"g": g3tcg.with_g, "y": g3tcg.with_y, "d": g3tcg.with_d}
 
 _HAGER_ZHANG = conditions.wolfe(0.1, 0.9)
@@ -69,166 +33,90 @@ _HYBRID_MEMORY = 11
 _CG_DESCENT_SWEEPS = 6.0  # CG_DESCENT, in which Al-Baali's methods ran, restarts every 6n steps.
 
 
-class _Parameters:
-    """A caller's parameters. Each part of a method takes its own, and none may be left over."""
-
-    def __init__(self, given: dict[str, Any]) -> None:
-        self.given = given
-        self.offered: list[str] = []
-
-    def take(self, name: str, default: Any) -> Any:
-        self.offered.append(name)
-        return self.given.get(name, default)
-
-    def number(self, name: str, default: Any) -> Any:
-        value = self.take(name, default)
-        checks.require(*_RANGES[name], **{name: value})
-        return value
-
-    def count(self, name: str, default: int | None, least: int) -> int | None:
-        value = self.take(name, default)
-        if value is not None and not (isinstance(value, numbers.Integral) and value >= least):
-            raise ValueError(f"{name} sets a shape: need an int >= {least}, but got {value!r}.")
-        return value if value is None else int(value)
-
-    def bind(self, function: Callable[..., Any], **bound: Any) -> Any:
-        """`function` as a pytree, holding the numeric parameters that have defaults in it."""
-        values = {
-            name: self.number(name, value) for name, value in checks.defaults(function).items()
-        }
-        return Partial(function, **values, **bound)
-
-    def beta(self, default: Any, floor: str | None = None) -> Beta:
-        rule = self.take("beta", default)
-        beta = _own(rule) if callable(rule) else self.bind(checks.look_up("beta", rule, _BETAS))
-        return self.floored(beta, floor)
-
-    def floored(self, beta: Beta, default: str | None) -> Beta:
-        floor = self.take("floor", default)
-        if floor is None:
-            return beta
-        bound = self.bind(checks.look_up("floor", floor, _FLOORS))
-        return Partial(classical.floored, beta=beta, floor=bound)
-
-    def gamma(self) -> Gamma:
-        gamma = self.take("gamma", None)
-        if gamma is None:
-            return self.bind(g3tcg.numbered_gamma)
-        if callable(gamma):
-            return _own(gamma)
-        return Partial(g3tcg.constant_gamma, gamma=self.number("gamma", None))
-
-    def memoryless(self, rule: Rule, search: LineSearch, sweeps: float = math.inf) -> Method:
-        period, powell = self.take("restart_every", None), self.take("powell", None)
-        if period is not None:
-            checks.require("restart_every >= 1", lambda k: k >= 1, restart_every=period)
-        period, sweeps = (math.inf, sweeps) if period is None else (period, math.inf)
-        base = Memoryless(rule, search, period, sweeps, _powell_threshold(powell))
-        size = self.count("memory", None, least=3)
-        return base if size is None else Hybrid(base, search, size, conjugate_exit=False)
+def _memoryless(
+    given: Parameters,
+    rule: Rule,
+    search: LineSearch,
+    sweeps: float = math.inf,
+    memory: int | None = None,
+    conjugate_exit: bool = False,
+) -> Recipe:
+    """A rule with the options that every rule has: its restarts, and limited memory."""
+    period = given.number("restart_every")
+    period, sweeps = (math.inf, sweeps) if period is None else (period, math.inf)
+    base = Memoryless(rule, search, period, sweeps, given.powell(False))
+    size = given.memory(memory, least=3)
+    return base if size is None else Hybrid(base, size, conjugate_exit)
 
 
-def _own(rule: Callable[..., Any]) -> Any:
-    """A caller's rule as a pytree. One that already is keeps its leaves, which may be traced."""
-    return (
-        Partial(rule) if jax.tree.structure(rule).num_nodes == 1 and jax.tree.leaves(rule) else rule
-    )
-
-
-def _powell_threshold(powell: Any) -> Number:
-    if powell is None or isinstance(powell, bool):
-        return 0.2 if powell else math.inf
-    checks.require("powell > 0", lambda threshold: threshold > 0, powell=powell)
-    return powell
-
-
-def _g3tcg(beta: str, third: str, given: _Parameters) -> Method:
+def _g3tcg(beta: str, third: str, given: Parameters, memory: int | None = None) -> Recipe:
     rule = given.bind(
         checks.look_up("third vector p", given.take("p", third), _THIRD_VECTORS),
         beta=given.beta(beta, floor="slope"),
-        gamma=Partial(given.bind(g3tcg.bounded), gamma=given.gamma()),
+        gamma=given.bind(g3tcg.bounded, gamma=given.gamma()),
     )
-    return given.memoryless(rule, _HAGER_ZHANG, _CG_DESCENT_SWEEPS)
+    search = _HAGER_ZHANG if memory is None else conditions.generalized_wolfe(1e-3, 0.2, 0.6)
+    return _memoryless(given, rule, search, _CG_DESCENT_SWEEPS, memory)
 
 
-def _two_term(beta: str, floor: str | None, search: LineSearch, given: _Parameters) -> Method:
-    rule = given.floored(given.bind(_BETAS[beta]), floor)
-    return given.memoryless(Partial(classical.two_term, beta=rule), search)
+def _two_term(beta: str, floor: str | None, search: LineSearch, given: Parameters) -> Recipe:
+    bounded = given.floored(given.bind(BETAS[beta]), floor)
+    return _memoryless(given, Partial(classical.two_term, beta=bounded), search)
 
 
-def _hager_zhang(phi: float, given: _Parameters) -> Method:
+def _hager_zhang(phi: float, given: Parameters, memory: int | None = None) -> Recipe:
     beta = given.floored(Partial(betas.hager_zhang, phi=given.number("phi", phi)), "slope")
     rule = Partial(classical.two_term, beta=beta)
-    return given.memoryless(rule, _HAGER_ZHANG, _CG_DESCENT_SWEEPS)
+    return _memoryless(given, rule, _HAGER_ZHANG, _CG_DESCENT_SWEEPS, memory, conjugate_exit=True)
 
 
-def _direction(rule: Callable[..., Coefficients], search: LineSearch, given: _Parameters) -> Method:
-    return given.memoryless(given.bind(rule), search)
+def _direction(rule: Callable[..., Coefficients], search: LineSearch, given: Parameters) -> Recipe:
+    return _memoryless(given, given.bind(rule), search)
 
 
-def _amdl(rule: Callable[..., Coefficients], search: LineSearch, given: _Parameters) -> Method:
+def _amdl(rule: Callable[..., Coefficients], search: LineSearch, given: Parameters) -> Recipe:
     floor = given.bind(checks.look_up("floor", given.take("floor", "slope"), _DONG_FLOORS))
-    return given.memoryless(given.bind(rule, floor=floor), search)
+    return _memoryless(given, given.bind(rule, floor=floor), search)
 
 
-def _dai_yuan_class(given: _Parameters) -> Method:
+def _dai_yuan_class(given: Parameters) -> Recipe:
     beta = given.bind(classical.dai_yuan_class)
-    return given.memoryless(Partial(classical.two_term, beta=beta), _STRONG)
+    return _memoryless(given, Partial(classical.two_term, beta=beta), _STRONG)
 
 
-def _dai_yuan_hybrid(given: _Parameters) -> Method:
+def _dai_yuan_hybrid(given: Parameters) -> Recipe:
     beta = given.bind(classical.dai_yuan_hybrid, beta=given.beta("HS"))
     sigma = beta.keywords["sigma"]
-    search = dataclasses.replace(_STRONG, delta=sigma / 1000, sigma1=sigma, sigma2=sigma)
-    return given.memoryless(Partial(classical.two_term, beta=beta), search)
+    search = conditions.strong_wolfe(sigma / 1000, sigma)
+    return _memoryless(given, Partial(classical.two_term, beta=beta), search)
 
 
-def _al_baali_hybrid(beta: str, given: _Parameters) -> Method:
-    given.given = {"memory": _HYBRID_MEMORY, **given.given}
-    return dataclasses.replace(_g3tcg(beta, "g", given), linesearch=conditions.generalized_wolfe())
-
-
-def _hager_zhang_hybrid(given: _Parameters) -> Method:
-    given.given = {"memory": _HYBRID_MEMORY, **given.given}
-    built = _hager_zhang(1.0, given)
-    return dataclasses.replace(built, conjugate_exit=True) if isinstance(built, Hybrid) else built
-
-
-def _auto(given: _Parameters) -> Auto:
-    return Auto(given.count("memory", None, least=1))
-
-
-def _beale_powell(given: _Parameters) -> Method:
-    phi = given.take("phi", 1e-3)
-    checks.require("0 < phi < 1", lambda phi: (phi > 0) & (phi < 1), phi=phi)
-    return BealePowell(_STRONG, _powell_threshold(given.take("powell", True)), phi)
-
-
-def _custom(rule: Callable[..., Any], given: _Parameters) -> Method:
-    numbers = {
-        name: given.take(name, None) for name in checks.keywords(rule) if name in given.given
-    }
+def _custom(rule: Callable[..., Any], given: Parameters) -> Recipe:
+    taken = {name: given.take(name) for name in checks.keywords(rule)}
+    numbers = {name: value for name, value in taken.items() if name in given.given}
     checks.require("numbers", lambda *_: True, **numbers)
-    given.offered += checks.keywords(rule)
-    return given.memoryless(Partial(_custom_direction, rule=_own(rule), numbers=numbers), _STRONG)
+    return _memoryless(given, Partial(_custom_direction, rule=own(rule), numbers=numbers), _STRONG)
 
 
 def _custom_direction(p: Products, rule: Callable[..., Any], numbers: dict[str, Any]) -> Any:
     result = rule(p, **numbers)
-    return result if isinstance(result, tuple) else Coefficients(-1, result, 0)
+    terms = result if isinstance(result, tuple | list) else (-1, result, 0)
+    if len(terms) != 3 or any(term is None or jnp.ndim(term) for term in terms):
+        raise TypeError(f"A rule must return a scalar β or three scalars, but got {result!r}.")
+    return terms
 
 
 _build = functools.partial
-_METHODS: dict[str, Callable[[_Parameters], Method]] = {
-    "auto": _auto,
+_METHODS: dict[str, Callable[[Parameters], Recipe]] = {
+    "auto": lambda given: Auto(given.memory(None, least=1)),
     **{
         f"G{beta}{number}": _build(_g3tcg, beta, third)
         for number, third in ((1, "g"), (2, "y"))
         for beta in ("HS", "PR", "LS", "DL", "HZ", "DPR", "DLS")
     },
-    "GHS1_6.6": _build(_al_baali_hybrid, "HS"),
-    "GHZ1_6.6": _build(_al_baali_hybrid, "HZ"),
-    "HZ_6.6": _hager_zhang_hybrid,
+    "GHS1_6.6": _build(_g3tcg, "HS", "g", memory=_HYBRID_MEMORY),
+    "GHZ1_6.6": _build(_g3tcg, "HZ", "g", memory=_HYBRID_MEMORY),
+    "HZ_6.6": _build(_hager_zhang, 1.0, memory=_HYBRID_MEMORY),
     **{
         beta: _build(_two_term, beta, None, _STRONG)
         for beta in ("HS", "FR", "PRP", "CD", "LS", "DY", "DL", "DPR", "DLS")
@@ -247,7 +135,9 @@ _METHODS: dict[str, Callable[[_Parameters], Method]] = {
     "RMIL+": _build(_two_term, "RMIL+", None, conditions.exact()),
     "SRMIL+": _build(_two_term, "RMIL+", None, conditions.exact()),
     "TTSRMIL+": _build(_direction, rmil.three_term_srmil_plus, _STRONG),
-    "Beale-Powell": _beale_powell,
+    "Beale-Powell": lambda given: BealePowell(
+        _STRONG, given.powell(True), given.number("downhill", 1e-3)
+    ),
     "TTPRP": _build(_direction, tang.three_term_prp, _TANG),
     "TTFR": _build(_direction, tang.three_term_fr, _TANG),
     "TTHS": _build(_direction, tang.three_term_hs, _TANG),
@@ -271,7 +161,7 @@ def methods() -> tuple[str, ...]:
     return tuple(_METHODS)
 
 
-def method(name: str | Callable[..., Any], /, **parameters: Any) -> Method:
+def method(name: str | Callable[..., Any], /, **parameters: Any) -> Recipe:
     """A method with parameters of your choice, for `minimize(..., method=...)`.
 
     Args:
@@ -280,14 +170,15 @@ def method(name: str | Callable[..., Any], /, **parameters: Any) -> Method:
         **parameters: The parameters of that method or rule. Numbers may be traced, and
             changing them does not compile again. A memoryless method also takes
             `restart_every`, a number of steps, and `powell`, `True` or a threshold for
-            restarting when |g·g₋| ≥ threshold · g·g.
+            restarting when |g·g₋| ≥ threshold · g·g; and `memory`, a number of steps to keep
+            for a subspace iteration.
 
     Example:
         >>> import jaxcg
         >>> tuned = jaxcg.method("GHS2", gamma_rule=11, floor="zero")
         >>> mine = jaxcg.method(lambda p, w: p.gy / (w * p.dy + (1 - w) * p.gg_old), w=0.5)
     """
-    given = _Parameters(parameters)
+    given = Parameters(parameters)
     if callable(name):
         built = _custom(name, given)
     else:

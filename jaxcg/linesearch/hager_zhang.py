@@ -7,7 +7,8 @@ Zhang, SIAM J. Optim. 16 (2005) and ACM TOMS 32 (2006). The deviations:
   The opening probe therefore fits a cubic, and is accepted if it is nearly exact.
 - Expansion, shrinking and contraction are one rule on one bracket.
 - A trial that is not finite is an upper end like any other, in every phase.
-- The approximate conditions also apply to a trial whose promised decrease is within ε|f|.
+- The approximate conditions also apply to a trial whose promised decrease is within ε|f|,
+  and a decrease that rounding could explain counts only if the slope bears it out.
 """
 
 import jax.numpy as jnp
@@ -29,45 +30,48 @@ def update(
     conditions: LineSearch, line: Line, search: Search, value: Scalar, slope: Scalar, epsilon: float
 ) -> Search:
     """The search after its trial gave this value and slope. `epsilon` is the value's precision."""
-    trial, first = Sample(search.step, value, slope), search.trials == 0
+    trial, before = Sample(search.step, value, slope), search
     finite = jnp.isfinite(value) & jnp.isfinite(slope)
     rise, promised = value - line.value, trial.step * line.slope
+    rounding = jnp.maximum(epsilon**0.7 * abs(line.value), search.noise)
 
     allowance = jnp.maximum(max(_EPSILON, 100 * epsilon) * abs(line.value), search.noise)
     approximate = line.approximate | (search.noise > 0) | (-promised <= allowance)
     armijo = rise <= conditions.delta * promised
     low_enough = finite & (armijo | approximate & (rise <= allowance))
-    decrease = low_enough & (armijo | (slope <= (2 * conditions.delta - 1) * line.slope))
+    by_slope = slope <= (2 * conditions.delta - 1) * line.slope
+    decrease = low_enough & (armijo & (-rise > rounding) | by_slope)
     descending = low_enough & (slope < 0)
 
     lower = finite & (value < search.lowest_value)
-    bowl = finite & (slope > -10 * line.slope) & (rise <= 0.75 * trial.step * slope + search.noise)
-    old_low = search.low
     search = search._replace(
         trials=search.trials + 1,
         low=select(descending, trial, search.low),
         high=select(descending, search.high, trial),
         lowest_step=select(lower, trial.step, search.lowest_step),
         lowest_value=select(lower, value, search.lowest_value),
-        bowl=select(first, bowl, search.bowl),
+        bowl=search.bowl | finite & _climbs_a_bowl(line, before, trial, rounding),
     )
 
-    rounding = jnp.maximum(epsilon**0.7 * abs(line.value), search.noise)
     accepted = decrease & _curvature_holds(conditions, line, search, trial)
     accepted |= descending & (trial.step >= conditions.max_step)
     outcome = select(accepted, Outcome.ACCEPTED, search.outcome)
     if conditions.interpolate:
-        quadratic = first & finite & _fits_parabola(old_low, trial, rounding)
-        outcome = select(quadratic, Outcome.QUADRATIC, outcome)
+        quadratic = (before.trials == 0) & finite & _fits_parabola(before.low, trial, rounding)
+        outcome = select(quadratic & ~line.retry, Outcome.QUADRATIC, outcome)
     outcome = select(_plunged(line, search), Outcome.UNBOUNDED, outcome)
 
     def go_on() -> Search:
         if conditions.shrink is None:
             moved = _blame_noise(line, search)
-            step = jnp.minimum(_propose(moved, old_low, descending, rounding), conditions.max_step)
+            step = _propose(moved, before.low, descending, rounding)
+            # A retry backs off by steps, so as not to jump over the evidence of a bowl.
+            looking = line.retry & ~moved.bowl & (moved.low.step == 0)
+            step = select(looking, jnp.maximum(step, trial.step / 10), step)
         else:
             moved, step = search, conditions.shrink * trial.step
-        return moved._replace(step=step, outcome=_outcome_if_stuck(conditions, line, moved, step))
+        moved = moved._replace(step=jnp.minimum(step, conditions.max_step))
+        return moved._replace(outcome=_outcome_if_stuck(conditions, line, before, moved))
 
     return lax.cond(outcome == Outcome.SEARCHING, go_on, lambda: search._replace(outcome=outcome))
 
@@ -87,6 +91,16 @@ def _curvature_holds(conditions: LineSearch, line: Line, search: Search, trial: 
     return holds | (high.slope >= 0) & (high.step - low.step <= tolerance * low.step)
 
 
+def _climbs_a_bowl(line: Line, search: Search, trial: Sample, rounding: Scalar) -> Scalar:
+    """Whether this trial is far up the other side of a smooth minimum, on the way back to it.
+
+    Beyond a kink the value rises in a straight line instead, and the slope does not ease.
+    """
+    curved = trial.value - line.value <= 0.75 * trial.step * trial.slope + rounding
+    as_steep = (search.high.slope > 0) & (trial.slope > 0.75 * search.high.slope)
+    return (trial.slope > -10 * line.slope) & curved & ~as_steep & (search.low.step == 0)
+
+
 def _fits_parabola(origin: Sample, trial: Sample, rounding: Scalar) -> Scalar:
     """Whether φ is a parabola whose minimum is near enough for the gradient to be interpolated."""
     gain = trial.slope - origin.slope
@@ -101,7 +115,9 @@ def _blame_noise(line: Line, search: Search) -> Search:
     unexplained = high.value - low.value > 100 * steepest * (high.step - low.step)
     jump = (high.slope < 0) & jnp.isfinite(high.value) & unexplained
     reopened = search._replace(
-        low=high, high=high._replace(step=jnp.inf), noise=10 * (high.value - line.value)
+        low=high,
+        high=high._replace(step=jnp.full_like(high.step, jnp.inf)),
+        noise=10 * (high.value - line.value),
     )
     return select(jump & (search.trials >= _TRIALS_BEFORE_BLAMING_NOISE), reopened, search)
 
@@ -113,7 +129,8 @@ def _propose(search: Search, old_low: Sample, descending: Scalar, rounding: Scal
 
     # A lower end that is closing in gives two near samples, a better model than the far end.
     extrapolate = ~bracketed | descending & (low.slope > old_low.slope)
-    model = minimizer(*select(extrapolate, (old_low, low), (low, high)), rounding)
+    left, right = select(extrapolate, (old_low, low), (low, high))
+    model = minimizer(left, right, rounding)
     # In a long search every other trial ignores the model, which guarantees progress.
     overruled = (search.trials >= _TRIALS_BEFORE_BISECTING) & ((search.trials & 1) == 0)
     trusted = (model > low.step) & (model < high.step) & ~overruled
@@ -135,11 +152,16 @@ def _plunged(line: Line, search: Search) -> Scalar:
     return (lowest < abyss) & ((line.value >= abyss) | (lowest < 2 * line.value))
 
 
-def _outcome_if_stuck(conditions: LineSearch, line: Line, search: Search, step: Scalar) -> Scalar:
+def _outcome_if_stuck(conditions: LineSearch, line: Line, before: Search, search: Search) -> Scalar:
     """Give up if the trials have run out, or if there is no room for the next step."""
-    slow = conditions.shrink is not None or conditions.width is not None
-    stuck = search.trials >= (_MAX_SLOW_TRIALS if slow else _MAX_TRIALS)
-    stuck |= ~((step > search.low.step) & (step < search.high.step))
+    low, high = search.low, search.high
+    stuck = ~((search.step > low.step) & (search.step < high.step))
+    if conditions.shrink is None and conditions.width is None:
+        # If half the bracket left the value and the slope as they were, x has stopped moving.
+        halved = low.step - before.low.step >= 0.8 * (high.step - low.step)
+        stuck |= halved & (low.value == before.low.value) & (low.slope == before.low.slope)
+        stuck |= search.trials >= _MAX_TRIALS
+    stuck |= search.trials >= _MAX_SLOW_TRIALS
     falling = ~jnp.isfinite(search.high.step) & (search.lowest_value < line.value)
     return first_of(
         (~stuck, search.outcome),

@@ -27,6 +27,7 @@ class Line(NamedTuple):
 
     value: Scalar  # φ(0)
     slope: Scalar  # φ′(0)
+    retry: Scalar  # Whether this search follows a failure or a stall.
     approximate: Scalar  # Whether the approximate Wolfe conditions are on. They stay on.
     average: Scalar  # C
     weight: Scalar  # Q
@@ -43,7 +44,7 @@ class Search(NamedTuple):
     lowest_step: Scalar
     lowest_value: Scalar
     noise: Scalar  # The rise in value that has been put down to noise.
-    bowl: Scalar  # Whether the first trial went far up the other side of a smooth bowl.
+    bowl: Scalar  # Whether the first trials climbed the far side of a smooth minimum.
 
 
 def begin(line: Line, step: Scalar, noise: Scalar) -> Search:
@@ -61,13 +62,15 @@ def begin(line: Line, step: Scalar, noise: Scalar) -> Search:
     )
 
 
-def next_line(line: Line, noise: Scalar, value: Scalar, slope: Scalar) -> tuple[Line, Scalar]:
+def next_line(
+    line: Line, noise: Scalar, value: Scalar, slope: Scalar, retry: Scalar
+) -> tuple[Line, Scalar]:
     """The line that follows a step, and the noise to expect on it, which shrinks with |f|."""
     weight = 1 + _DECAY * line.weight
     average = line.average + (abs(line.value) - line.average) / weight
-    approximate = line.approximate | (abs(value - line.value) < _OMEGA * average)
+    approximate = line.approximate | retry | (abs(value - line.value) < _OMEGA * average)
     noise = select(average < line.average, noise * (average / line.average), noise)
-    return Line(value, slope, approximate, average, weight), noise
+    return Line(value, slope, retry, approximate, average, weight), noise
 
 
 def first_step(value: Scalar, slope: Scalar, x_size: Scalar, direction_size: Scalar) -> Scalar:

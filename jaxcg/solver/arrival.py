@@ -40,7 +40,7 @@ def end_of_search(solver: Solver, state: State) -> End:
     if interpolate:
         # On a quadratic the gradient is linear along the line, so its minimum costs no evaluation.
         estimated = (trial.search.outcome == Outcome.QUADRATIC) & ~limits.met(value, norm)
-        estimated &= ~state.progress.fresh & ~state.progress.retrying
+        estimated &= ~state.progress.fresh
         ratio = state.line.slope / (state.line.slope - slope)
         minimum = (
             vectors.along(state.x, ratio * step, state.direction),

@@ -93,8 +93,8 @@ def advance(solver: Solver, state: State) -> State:
     # This lets the new gradient overwrite the old one in place, once the turn is done with it.
     direction, gradient = lax.optimization_barrier((direction, end.gradient))
 
-    line, noise = searches.next_line(state.line, search.noise, end.value, heading.slope)
-    line = line._replace(approximate=line.approximate | progress.retrying)
+    noise = select(verdict.retreat, 0, search.noise)  # A failed search proved nothing.
+    line, noise = searches.next_line(state.line, noise, end.value, heading.slope, progress.retrying)
     step = _first_trial(solver, state, end, heading, progress.retrying, kept.yardstick)
     search = searches.begin(line, select(progress.fresh, 0, step), noise)
     # An estimated value was never seen, so it cannot be the lowest seen.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg import checks, vectors
-from jaxcg.scalars import Number, Scalar, select
+from jaxcg.scalars import Number, Scalar, as_dtype, select
 from jaxcg.vectors import Vector
 
 _DEFAULT_GTOL = 1e-6
@@ -71,7 +71,7 @@ def _rounded_down(tolerance: Any, dtype: Any) -> Any:
     exact = xp.asarray(tolerance)
     if exact.dtype == dtype or exact.dtype.kind != "f":
         return exact.astype(dtype)
-    rounded = exact.astype(dtype)
+    rounded = as_dtype(exact, dtype)
     looser = rounded.astype(exact.dtype) > exact
     return xp.where(looser, xp.nextafter(rounded, xp.zeros_like(rounded)), rounded)
 

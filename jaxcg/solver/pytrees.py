@@ -9,10 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.vectors import Vector
-
-_ARRAYS = (jax.Array, np.ndarray, np.generic)
-
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -37,9 +33,9 @@ def split(tree: Any, take: Callable[[Any], bool]) -> tuple[list[Any], Layout]:
 
 def is_array(leaf: Any) -> bool:
     """Whether JAX can trace this as it is. NumPy arrays of strings or objects it cannot."""
-    return (
-        isinstance(leaf, jax.Array) or (isinstance(leaf, _ARRAYS) and leaf.dtype.kind not in "OSUMm")
-    )
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUMm"
+    return isinstance(leaf, jax.Array)
 
 
 def is_unknown(leaf: Any) -> bool:
@@ -49,7 +45,7 @@ def is_unknown(leaf: Any) -> bool:
 
 
 def starting_point(x0: Any) -> Any:
-    """`x0` after SciPy's two conveniences: a list of numbers is an array, and integers are floats."""
+    """`x0` with SciPy's conveniences: a list of numbers is an array, and integers are floats."""
     if _is_list_of_numbers(x0):
         x0 = np.asarray(x0)
     leaves = jax.tree.leaves(x0)
@@ -63,7 +59,7 @@ def starting_point(x0: Any) -> Any:
     return x0
 
 
-def unknowns(x: Any) -> Vector:
+def unknowns(x: Any) -> list[Any]:
     """The floating and complex leaves, with Python's numbers given a definite dtype."""
     return [
         leaf if is_array(leaf) else np.asarray(leaf, jax.dtypes.canonicalize_dtype(type(leaf)))

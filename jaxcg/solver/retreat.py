@@ -59,9 +59,8 @@ def _only_if(condition: Scalar, work: Callable[[Kept], Kept], kept: Kept) -> Kep
 def retry_step(rounding_error: Scalar, slope: Scalar) -> Scalar:
     """The first trial of a retry: it promises a decrease of a thousand rounding errors.
 
-    If it lands far up the other side of a smooth bowl, all that is left to gain along −g is
-    a few dozen rounding errors, so rounding is what stopped the run. At a kink the value
-    rises in a straight line instead, and with a wrong gradient the slope does not turn.
+    If the search then climbs a smooth bowl, all that is left to gain along −g is a few dozen
+    rounding errors, so rounding is what stopped the run. A kink or a wrong gradient shows none.
     """
     return -1000 * rounding_error / slope
 

@@ -68,7 +68,7 @@ def start(method: Method, x0: Vector, shapes: Evaluation, preconditioned: bool) 
     zeros = vectors.zeros_like(vectors.widen(x0))
     dtype = vectors.real_dtype(blank.value.dtype, *(leaf.dtype for leaf in x0))
     zero = jnp.zeros((), dtype)
-    line = Line(zero, zero, jnp.bool(False), zero, zero)
+    line = Line(zero, zero, jnp.bool(False), jnp.bool(False), zero, zero)
     return State(
         x=x0,
         gradient=zeros,

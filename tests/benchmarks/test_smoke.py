@@ -1,0 +1,76 @@
+"""Each benchmark runs, on the smallest input. Nothing here asserts a speed."""
+
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks import cutest, float32, large, report, runner
+from benchmarks.papers import dong_han, functions, sulaiman
+
+
+def test_the_cutest_runner_judges_reports_and_resumes(tmp_path, capsys):
+    options = ["--problems", "ROSENBR", "--out", str(tmp_path), "--solvers", "GHZ1", "optax.lbfgs"]
+    cutest.main(options)
+    first = pd.read_csv(tmp_path / "tuning.csv")
+    cutest.main([*options, "SciPy-CG"])
+    second = pd.read_csv(tmp_path / "tuning.csv")
+    pd.testing.assert_frame_equal(second.head(2), first)
+    assert second["solved"].tolist() == [1, 1, 1]
+    assert "| SciPy-CG | 1 |" in capsys.readouterr().out
+    assert (tmp_path / "tuning.png").stat().st_size > 1000
+
+
+def nap(seconds):
+    with runner.time_limit(0.5):
+        time.sleep(seconds)
+    return [{"woke": 1}]
+
+
+def test_a_job_that_overruns_is_noted_and_the_next_one_runs(tmp_path):
+    runner.run(nap, [{"seconds": 60}, {"seconds": 0}], ["woke"], tmp_path / "naps.csv")
+    rows = pd.read_csv(tmp_path / "naps.csv")
+    assert rows["note"].notna().tolist() == rows["woke"].isna().tolist() == [True, False]
+
+
+def test_ratios_count_only_what_both_solved():
+    rows = pd.DataFrame(
+        {
+            "problem": [*"aabbcc"],
+            "solver": [*"xyxyxy"],
+            "solved": [1, 1, 1, 1, 0, 1],
+            "cost": [2, 1, 8, 1, 1, 9],
+        }
+    )
+    assert report.ratios(report.costs(rows, "cost"), "y").to_dict() == pytest.approx(
+        {"x": 4, "y": 1}
+    )
+
+
+def test_the_papers_experiments(tmp_path, capsys):
+    dong_han.main(["--problems", "BEALE", "--out", str(tmp_path)])
+    sulaiman.main(["--problems", "booth", "--out", str(tmp_path)])
+    printed = capsys.readouterr().out
+    assert "| AMDL2 | 1 |" in printed
+    assert "| TTSRMIL+ | 4 |" in printed
+
+
+@pytest.mark.parametrize(
+    ("name", "zero"),
+    [
+        ("booth", [1, 3]),
+        ("beale", [3, 0.5]),
+        ("himmelblau", [3, 2]),
+        ("denschnb", [2, -1]),
+        ("arwhead", [1, 0]),
+    ],
+)
+def test_known_minima_of_sulaimans_functions(name, zero):
+    assert functions.TABLE[name].fun(np.array(zero, float)) == 0
+
+
+def test_the_large_and_float32_benchmarks(tmp_path, capsys):
+    assert large.measure(large.bare, 100, budget=0.01)[1] >= 1
+    float32.main(["--problems", "BEALE", "--out", str(tmp_path)])
+    assert "Of 1 problems" in capsys.readouterr().out

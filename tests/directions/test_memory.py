@@ -1,0 +1,150 @@
+"""The methods that remember: the hybrids, L-BFGS, BFGS, and the default's choice among them."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+from jaxcg.directions import subspace
+from jaxcg.directions.bfgs import BFGS
+from jaxcg.directions.lbfgs import LBFGS
+from tests.support import quadratic, rosenbrock, spd, steps
+
+
+def inverse_hessian(pairs):
+    """The L-BFGS matrix of these pairs, by the textbook recursion."""
+    s, y = pairs[-1]
+    h = s @ y / (y @ y) * np.eye(len(s))
+    for s, y in pairs:
+        v = np.eye(len(s)) - np.outer(y, s) / (s @ y)
+        h = v.T @ h @ v + np.outer(s, s) / (s @ y)
+    return h
+
+
+def pair(step):
+    return np.array(
+        [step.after.x[0] - step.before.x[0], step.after.gradient[0] - step.before.gradient[0]]
+    )
+
+
+def assert_direction(state, expected, tolerance=1e-7):
+    np.testing.assert_allclose(
+        state.direction[0], expected, atol=tolerance * np.linalg.norm(expected)
+    )
+    assert state.line.slope == pytest.approx(state.gradient[0] @ state.direction[0], rel=1e-6)
+
+
+@pytest.mark.parametrize(("method", "kept"), [(jaxcg.method("auto", memory=4), 4), ("HZ_6.6", 9)])
+def test_lbfgs_is_the_textbook_matrix(method, kept):
+    taken = steps(rosenbrock, np.linspace(-1, 2, 9), method=method, count=25)
+    for count, step in enumerate(taken[:-1], 1):
+        h = inverse_hessian([pair(earlier) for earlier in taken[:count][-kept:]])
+        assert_direction(step.after, -h @ step.after.gradient[0])
+
+
+def test_bfgs_stays_positive_definite_and_meets_the_secant_equation():
+    for step in steps(rosenbrock, np.linspace(-1, 2, 9), method="auto", count=25)[:-1]:
+        h, (s, y) = np.array(step.after.memory.inverse), pair(step)
+        np.testing.assert_allclose(h @ y, s, atol=1e-9 * np.linalg.norm(s))
+        assert np.linalg.eigvalsh(h)[0] > 0
+        assert_direction(step.after, -h @ step.after.gradient[0])
+
+
+def test_the_basis_is_orthonormal_and_drops_dependent_steps():
+    rows = np.random.default_rng(0).normal(size=(5, 9)) * [[1e-8], [1], [0], [1e6], [1]]
+    rows[4] = 1e8 * rows[0] - rows[1]
+    z = subspace.orthonormalize(jnp.asarray(rows @ rows.T)) @ rows
+    np.testing.assert_allclose(z @ z.T, np.diag([1, 1, 0, 1, 0]), atol=1e-12)
+
+
+def stiff(x):
+    """A few directions are far stiffer than the rest, so CG soon loses orthogonality."""
+    weights = jnp.concatenate([jnp.geomspace(1e1, 1e5, 6), jnp.linspace(1e-2, 1, x.size - 6)])
+    return jnp.sum(weights * (x**2 + x**4)) + jnp.sum(x[1:] * x[:-1]) ** 2
+
+
+@pytest.mark.parametrize("name", ["GHS1_6.6", "HZ_6.6"])
+def test_the_subspace_is_entered_followed_and_left_by_the_formulas(name):
+    taken = steps(stiff, np.linspace(1, 2, 30), method=jaxcg.method(name, memory=5), count=400)
+    phases = [(bool(step.before.memory.inside), bool(step.after.memory.inside)) for step in taken]
+    assert min(phases.count(phase) for phase in itertools.product((False, True), repeat=2)) >= 2
+
+    checked = set()
+    for index, (step, phase) in enumerate(zip(taken[:-1], phases, strict=False)):
+        g, (s, y), memory = np.array(step.after.gradient[0]), pair(step), step.after.memory
+        if phase == (False, True):
+            count = np.count_nonzero(np.diag(memory.span.gram))
+            pairs = [pair(earlier) for earlier in taken[: index + 1][-count:]]
+            units = np.array([s / np.linalg.norm(s) for s, _ in pairs])
+            z, well_posed = np.linalg.qr(units.T)[0], np.linalg.cond(units) < 1e3
+            assert np.linalg.norm(z.T @ g) > 0.998 * np.linalg.norm(g)
+        elif phase[0]:
+            pairs.append((s, y))
+        if not any(phase) or not well_posed or len(pairs) >= 6 * count:
+            continue
+        checked.add(phase)
+        h = z @ inverse_hessian([(z.T @ s, z.T @ y) for s, y in pairs[-5:]]) @ z.T
+        if phase[1]:
+            assert_direction(step.after, -h @ g, 1e-4)
+            continue
+        assert np.linalg.norm(z.T @ g) < 0.1 * np.linalg.norm(g)
+        p, d = h + s @ y / (y @ y) * (np.eye(30) - z @ z.T), np.array(step.before.direction[0])
+        beta = g @ p @ y / (d @ y) - y @ p @ y * (g @ d) / (d @ y) ** 2  # Al-Baali (5.2)
+        beta = max(beta, 0.4 * s @ step.before.gradient[0] / (d @ y)) if name == "HZ_6.6" else 0
+        assert_direction(step.after, -p @ g + beta * d, 1e-4)
+    assert len(checked) == 3
+
+
+def test_the_subspace_helps_on_pytrees_and_in_batches(dtype):
+    def fun(tree):
+        x = jnp.concatenate([tree["matrix"].ravel(), tree["vector"]])
+        weights = jnp.concatenate([jnp.geomspace(1e1, 1e6, 6), jnp.ones(24)])
+        return jnp.sum(weights * (x**2 + x**4))
+
+    def solve(method):
+        starts = np.random.default_rng(0).normal(size=(4, 30)).astype(dtype)
+        trees = {"matrix": starts[:, :6].reshape(4, 2, 3), "vector": starts[:, 6:]}
+        result = jax.vmap(lambda x0: jaxcg.minimize(fun, x0, method=method))(trees)
+        assert (result.status == jaxcg.Status.CONVERGED).all()
+        return result.nfev.sum()
+
+    assert solve("GHZ1_6.6") < 0.7 * solve("GHZ1")
+    assert solve(jaxcg.method("TTPRP", memory=9)) < 0.7 * solve("TTPRP")
+
+
+def test_the_default_needs_about_one_evaluation_for_each_step_on_a_quadratic():
+    args = spd(200, 1e3), np.ones(200)
+    auto = jaxcg.minimize(quadratic, np.zeros(200), args)
+    cg = jaxcg.minimize(quadratic, np.zeros(200), args, method="GHZ1")
+    assert auto.nfev < 0.6 * cg.nfev
+    assert np.max(abs(args[0] @ auto.x - args[1])) <= 1e-6
+
+
+def test_an_estimated_point_outside_the_domain_is_abandoned():
+    def fun(x):
+        return jnp.where(x[0] < 1.9, jnp.sum((x - 2) ** 2), jnp.nan)
+
+    method = jaxcg.method("auto", memory=3)
+    for start in np.linspace(1.0, 1.89, 30):
+        result = jaxcg.minimize(fun, np.full(3, start), method=method)
+        assert result.status in (jaxcg.Status.LINE_SEARCH_FAILED, jaxcg.Status.STALLED)
+        assert result.fun == pytest.approx(fun(result.x))
+        assert result.fun == pytest.approx(0.03, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("size", "dtype_name", "pairs"),
+    [
+        (64, "float64", None),
+        (65, "float64", 8),
+        (4 * 10**6, "float32", 8),
+        (4 * 10**6, "float64", 4),
+        (10**9, "float32", 2),
+    ],
+)
+def test_the_default_bounds_its_memory(size, dtype_name, pairs):
+    chosen = jaxcg.method("auto").fit([jax.ShapeDtypeStruct((size,), dtype_name)], False)
+    assert isinstance(chosen, BFGS) if pairs is None else chosen == LBFGS(chosen.linesearch, pairs)

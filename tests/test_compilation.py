@@ -1,0 +1,130 @@
+"""What is traced, compiled and lowered."""
+
+import contextlib
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+from tests.support import rosenbrock
+
+
+@contextlib.contextmanager
+def compilations():
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration") and "minimize" in details["fun_name"]:
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_new_numbers_neither_trace_nor_compile_again(dtype):
+    traces = []
+
+    def fun(x, centre, weight):
+        traces.append(x)
+        return weight * rosenbrock(x - centre)
+
+    with compilations() as seen:
+        jaxcg.minimize(fun, [0.0, 0.0], (np.zeros(2), 1))
+        jaxcg.minimize(fun, jnp.ones(2), (jnp.ones(2, dtype), 2), gtol=1e-3, maxiter=10**12)
+        result = jaxcg.minimize(fun, [3, 1], (np.ones(2), 3), gtol=jnp.array(0.01), maxfev=1e4)
+    np.testing.assert_allclose(result.x, 2, atol=0.05)
+    assert (len(traces), len(seen)) == (1, 1)
+
+
+def test_new_parameters_of_a_method_do_not_compile_again():
+    def solve(phi, rule, sigma):
+        method = jaxcg.method("GHZ2", phi=phi, gamma_rule=rule)
+        search = jaxcg.line_search("strong-wolfe", sigma=sigma)
+        return jaxcg.minimize(rosenbrock, np.zeros(7), method=method, linesearch=search)
+
+    settings = [(2, 1, 0.1), (0.7, 9, 0.5), (1.5, 18, 0.3)]
+    with compilations() as seen:
+        alone = [solve(*setting) for setting in settings]
+    assert len(seen) == 1
+    assert len({int(result.nfev) for result in alone}) == 3
+    with compilations() as seen:
+        swept = jax.vmap(solve)(*map(jnp.array, zip(*settings, strict=True)))
+    assert len(seen) == 1
+    assert swept.success.all()
+    assert len(set(swept.nfev.tolist())) == 3
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    ("method", "size"), [("GHZ1", 2000), ("auto", 5), ("auto", 2000), ("HZ_6.6", 50)]
+)
+@pytest.mark.parametrize("batch", [(), (3,)], ids=["plain", "vmap"])
+def test_float32_lowers_for_accelerators(platform, method, size, batch):
+    """With x64 on, so that any float64 of the solver's own would show."""
+
+    def solve(x0):
+        return jaxcg.minimize(rosenbrock, x0, method=method, gtol=1e-4)
+
+    function = jax.jit(jax.vmap(solve) if batch else solve)
+    starts = jax.ShapeDtypeStruct((*batch, size), "float32")
+    with jax.numpy_dtype_promotion("strict"):
+        module = jax.export.export(function, platforms=[platform])(starts).mlir_module()
+    assert "stablehlo.while" in module
+    assert "f64" not in module
+    assert not re.search("callback|custom_call|infeed|outfeed", re.sub(r"#loc.*", "", module))
+    assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_the_solver_holds_at_most_eight_vectors():
+    x0 = jax.ShapeDtypeStruct((100_000,), "float64")
+
+    def vectors_held(function):
+        memory = jax.jit(function).lower(x0).compile().memory_analysis()
+        return (memory.temp_size_in_bytes + memory.output_size_in_bytes) / (8 * x0.size)
+
+    def fun(x):
+        return jnp.sum(jnp.cosh(x - 1))
+
+    assert vectors_held(lambda x: jaxcg.minimize(fun, x, method="GHZ1")) <= 8
+
+
+def test_importing_changes_no_configuration_and_loads_no_extras():
+    script = """if True:
+        import sys, jax
+        before = dict(jax.config.values)
+        import jaxcg
+        assert all(jax.config.values[name] == value for name, value in before.items())
+        assert not {"optax", "scipy", "matplotlib", "benchmarks"} & set(sys.modules)
+    """
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_sharded_unknowns_stay_sharded_and_are_never_gathered():
+    script = """if True:
+        import jax, jax.numpy as jnp, jaxcg
+        jax.config.update("jax_platforms", "cpu")
+        jax.config.update("jax_num_cpu_devices", 2)
+        sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "i"), jax.P("i"))
+        x0 = jax.device_put(jnp.linspace(0, 2, 4096), sharding)
+        for method in ("GHZ1", "auto"):
+            solve = lambda x: jaxcg.minimize(lambda x: jnp.cosh(x - 1).sum(), x, method=method)
+            compiled = jax.jit(solve).lower(x0).compile()
+            result = compiled(x0)
+            assert result.success and result.x.sharding == sharding
+            assert "all-gather" not in compiled.as_text()
+    """
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_the_self_check_passes(capsys):
+    from jaxcg.__main__ import main
+
+    with jax.enable_x64(False):
+        assert main() == 0
+    assert jax.devices()[0].device_kind in capsys.readouterr().out
