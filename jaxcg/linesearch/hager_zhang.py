@@ -6,6 +6,7 @@ Zhang, SIAM J. Optim. 16 (2005) and ACM TOMS 32 (2006). The deviations:
 - Every trial takes the value and the slope together, so the objective is compiled once.
   The opening probe therefore fits a cubic, and is accepted if it is nearly exact.
 - Expansion, shrinking and contraction are one rule on one bracket.
+- If the upper end of the bracket is the lowest point, the search stays next to it.
 - A trial that is not finite is an upper end like any other, in every phase.
 - The approximate conditions also apply to a trial whose promised decrease is within ε|f|,
   and a decrease that rounding could explain counts only if the slope bears it out.
@@ -42,23 +43,24 @@ def update(
     by_slope = slope <= (2 * conditions.delta - 1) * line.slope
     decrease = low_enough & (armijo & (-rise > rounding) | by_slope)
     descending = low_enough & (slope < 0)
+    raises_low = descending | finite & _hides_a_dip(conditions, line, search, trial, allowance)
 
     lower = finite & (value < search.lowest_value)
     search = search._replace(
         trials=search.trials + 1,
-        low=select(descending, trial, search.low),
-        high=select(descending, search.high, trial),
+        low=select(raises_low, trial, search.low),
+        high=select(raises_low, search.high, trial),
         lowest_step=select(lower, trial.step, search.lowest_step),
         lowest_value=select(lower, value, search.lowest_value),
         bowl=search.bowl | finite & _climbs_a_bowl(line, before, trial, rounding),
     )
 
-    accepted = decrease & _curvature_holds(conditions, line, search, trial)
+    parabola = (before.trials == 0) & finite & _fits_parabola(before.low, trial, rounding)
+    accepted = decrease & _curvature_holds(conditions, line, search, trial, parabola)
     accepted |= descending & (trial.step >= conditions.max_step)
     outcome = select(accepted, Outcome.ACCEPTED, search.outcome)
     if conditions.interpolate:
-        quadratic = (before.trials == 0) & finite & _fits_parabola(before.low, trial, rounding)
-        outcome = select(quadratic & ~line.retry, Outcome.QUADRATIC, outcome)
+        outcome = select(parabola & ~line.retry, Outcome.QUADRATIC, outcome)
     outcome = select(_plunged(line, search), Outcome.UNBOUNDED, outcome)
 
     def go_on() -> Search:
@@ -76,11 +78,15 @@ def update(
     return lax.cond(outcome == Outcome.SEARCHING, go_on, lambda: search._replace(outcome=outcome))
 
 
-def _curvature_holds(conditions: LineSearch, line: Line, search: Search, trial: Sample) -> Scalar:
+def _curvature_holds(
+    conditions: LineSearch, line: Line, search: Search, trial: Sample, parabola: Scalar
+) -> Scalar:
     # Conjugacy needs accurate steps, so the first two trials must do better than σ.
+    # On a parabola it pays most, and one more trial makes the step exact.
     unlimited = jnp.full_like(line.slope, jnp.inf)
     wanted = select(search.trials == 2, conditions.second, unlimited)
     wanted = select(search.trials == 1, conditions.first, wanted)
+    wanted = select(parabola, 1e-7 * wanted, wanted)
     holds = (trial.slope >= jnp.minimum(conditions.sigma1, wanted) * line.slope) & (
         trial.slope <= -jnp.minimum(conditions.sigma2, wanted) * line.slope
     )
@@ -89,6 +95,16 @@ def _curvature_holds(conditions: LineSearch, line: Line, search: Search, trial: 
     low, high = search.low, search.high
     tolerance = jnp.maximum(conditions.width, 4 * float(jnp.finfo(low.step.dtype).eps))
     return holds | (high.slope >= 0) & (high.step - low.step <= tolerance * low.step)
+
+
+def _hides_a_dip(
+    conditions: LineSearch, line: Line, search: Search, trial: Sample, allowance: Scalar
+) -> Scalar:
+    """Whether the upper end is so much lower than the rest that the minimum lies next to it."""
+    high = search.high
+    armijo = high.value - line.value <= conditions.delta * high.step * line.slope
+    lowest = high.value + allowance < jnp.minimum(search.low.value, trial.value)
+    return armijo & lowest & (high.slope > 0)
 
 
 def _climbs_a_bowl(line: Line, search: Search, trial: Sample, rounding: Scalar) -> Scalar:

@@ -39,7 +39,7 @@ class Search(NamedTuple):
     outcome: Scalar
     step: Scalar  # The step to try next; after a success, the last one tried.
     trials: Scalar
-    low: Sample  # Descending, and low enough.
+    low: Sample  # The ends of a bracket. This one is descending and low enough, as a rule.
     high: Sample  # Ascending, too high or not finite. Its step is infinite until there is one.
     lowest_step: Scalar
     lowest_value: Scalar
