@@ -32,30 +32,31 @@ def update(
 ) -> Search:
     """The search after its trial gave this value and slope. `epsilon` is the value's precision."""
     trial, before = Sample(search.step, value, slope), search
-    finite = jnp.isfinite(value) & jnp.isfinite(slope)
+    # A preconditioner that is not positive definite can make a line that does not descend.
+    valid = jnp.isfinite(value) & jnp.isfinite(slope) & (line.slope < 0)
     rise, promised = value - line.value, trial.step * line.slope
     rounding = jnp.maximum(epsilon**0.7 * abs(line.value), search.noise)
 
     allowance = jnp.maximum(max(_EPSILON, 100 * epsilon) * abs(line.value), search.noise)
     approximate = line.approximate | (search.noise > 0) | (-promised <= allowance)
     armijo = rise <= conditions.delta * promised
-    low_enough = finite & (armijo | approximate & (rise <= allowance))
+    low_enough = valid & (armijo | approximate & (rise <= allowance))
     by_slope = slope <= (2 * conditions.delta - 1) * line.slope
     decrease = low_enough & (armijo & (-rise > rounding) | by_slope)
     descending = low_enough & (slope < 0)
-    raises_low = descending | finite & _hides_a_dip(conditions, line, search, trial, allowance)
+    raises_low = descending | valid & _hides_a_dip(conditions, line, search, trial, allowance)
 
-    lower = finite & (value < search.lowest_value)
+    lower = valid & (value < search.lowest_value)
     search = search._replace(
         trials=search.trials + 1,
         low=select(raises_low, trial, search.low),
         high=select(raises_low, search.high, trial),
         lowest_step=select(lower, trial.step, search.lowest_step),
         lowest_value=select(lower, value, search.lowest_value),
-        bowl=search.bowl | finite & _climbs_a_bowl(line, before, trial, rounding),
+        bowl=search.bowl | valid & _climbs_a_bowl(line, before, trial, rounding),
     )
 
-    parabola = (before.trials == 0) & finite & _fits_parabola(before.low, trial, rounding)
+    parabola = (before.trials == 0) & valid & _fits_parabola(before.low, trial, rounding)
     accepted = decrease & _curvature_holds(conditions, line, search, trial, parabola)
     accepted |= descending & (trial.step >= conditions.max_step)
     outcome = select(accepted, Outcome.ACCEPTED, search.outcome)
@@ -104,7 +105,7 @@ def _hides_a_dip(
     high = search.high
     armijo = high.value - line.value <= conditions.delta * high.step * line.slope
     lowest = high.value + allowance < jnp.minimum(search.low.value, trial.value)
-    return armijo & lowest & (high.slope > 0)
+    return armijo & lowest & (high.slope > 0) & jnp.isfinite(high.value)
 
 
 def _climbs_a_bowl(line: Line, search: Search, trial: Sample, rounding: Scalar) -> Scalar:

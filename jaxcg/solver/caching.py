@@ -29,7 +29,7 @@ def call_compiled(function: Callable[..., Any], given: Any, args: Any, inputs: A
 
     try:
         return call((int, float, complex))
-    except (TypeError, IndexError, OverflowError):
+    except (TypeError, ValueError, IndexError, OverflowError):
         if not any(type(leaf) is int for leaf in jax.tree.leaves(args)):
             raise
     return call((float, complex))  # The objective needs an integer as such, say for a shape.

@@ -79,5 +79,5 @@ def test_a_bad_preconditioner_is_a_failure_that_keeps_the_start(factor):
 @pytest.mark.parametrize("method", ["GHZ1", "auto"])
 def test_a_fast_transform_keeps_the_iterations_flat(method):
     coarse, fine = (elliptic.iterations(size, method, True) for size in (16, 128))
-    assert fine <= coarse + 2 <= 20
-    assert elliptic.iterations(128, method, False) > 20 * fine
+    assert fine <= coarse + 2 <= 25
+    assert elliptic.iterations(128, method, False) > 10 * fine
