@@ -145,7 +145,7 @@ def test_least_squares_rules_descend_further(seed, name):
 @given(seeds, st.sampled_from([("HZ", 7 / 8), ("DPR", 7 / 8), ("DLS", 7 / 8), ("DK", 3 / 4)]))
 def test_sufficient_descent(seed, claim):
     name, share = claim
-    assert slope_ratio(jaxcg.method(name, floor=None), papers.random_state(seed)) <= -share + 1e-9
+    assert slope_ratio(jaxcg.method(name), papers.random_state(seed)) <= -share + 1e-9
 
 
 def restarts(method, states=STATES, age=0):
