@@ -3,7 +3,6 @@
 import functools
 import time
 import warnings
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -39,20 +38,10 @@ def measure(problem: str, solver: str, limit: float) -> list[runner.Row]:
     largest = float(np.max(np.abs(gradient)))
     solved = bool(largest <= peers.GTOL and np.isfinite(value))
     if solved and (seconds < 1 or runs.timed is not runs.counted):
-        seconds = best_time(runs.timed)
+        seconds = runner.best_time(runs.timed)
     row = (loaded.x0.size, int(solved), float(value), f"{largest:.3g}", int(outcome.iterations))
     costs = (int(outcome.evaluations), f"{compile_seconds:.4g}", f"{seconds:.4g}")
     return [dict(zip(COLUMNS, row + costs, strict=True))]
-
-
-def best_time(run: Callable[[], object], budget: float = 0.1) -> float:
-    """The shortest of up to 50 runs, repeated for `budget` seconds."""
-    times: list[float] = []
-    while sum(times) < budget and len(times) < 50:
-        started = time.perf_counter()
-        run()
-        times.append(time.perf_counter() - started)
-    return min(times)
 
 
 @functools.cache

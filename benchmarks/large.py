@@ -11,7 +11,7 @@ from jax import lax
 
 import jaxcg
 from benchmarks import machine
-from benchmarks.cutest import best_time
+from benchmarks.runner import best_time
 
 EVALUATIONS = 100
 

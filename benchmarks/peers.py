@@ -41,8 +41,13 @@ def build(solver: str, problem: Problem) -> Runs:
     """Compile a peer, or else the jaxcg method of that name."""
     if solver in _HOST_PEERS:
         return _on_host(_HOST_PEERS[solver], problem)
-    solve = _DEVICE_PEERS.get(solver, functools.partial(_jaxcg, solver))
+    solve = traceable(solver)
     return on_device(functools.partial(solve, problem.fun), problem.x0)
+
+
+def traceable(solver: str) -> Callable[..., Outcome]:
+    """A solver as a JAX function of `(fun, x0, maxiter=MAXITER)`."""
+    return (_DEVICE_PEERS | _QUASI_NEWTON_PEERS).get(solver, functools.partial(_jaxcg, solver))
 
 
 def import_solver(solver: str) -> None:
@@ -68,13 +73,13 @@ def _unsolved(gradient: jax.Array) -> jax.Array:
     return jnp.max(jnp.abs(gradient)) > GTOL
 
 
-def _jaxcg(method: str, fun: Callable, x0: jax.Array) -> Outcome:
+def _jaxcg(method: str, fun: Callable, x0: jax.Array, maxiter: int = MAXITER) -> Outcome:
     chosen = pkgutil.resolve_name(method) if ":" in method else method
-    result = jaxcg.minimize(fun, x0, method=chosen, gtol=GTOL, maxiter=MAXITER)
+    result = jaxcg.minimize(fun, x0, method=chosen, gtol=GTOL, maxiter=maxiter)
     return Outcome(result.x, result.nit, result.nfev)
 
 
-def _optax_lbfgs(fun: Callable, x0: jax.Array) -> Outcome:
+def _optax_lbfgs(fun: Callable, x0: jax.Array, maxiter: int = MAXITER) -> Outcome:
     import optax
 
     optimizer = optax.lbfgs()
@@ -88,17 +93,17 @@ def _optax_lbfgs(fun: Callable, x0: jax.Array) -> Outcome:
 
     def unfinished(carry: tuple[Outcome, Any]) -> jax.Array:
         (_, iterations, _), state = carry
-        return (iterations < MAXITER) & _unsolved(optax.tree.get(state, "grad"))
+        return (iterations < maxiter) & _unsolved(optax.tree.get(state, "grad"))
 
     value, grad = jax.value_and_grad(fun)(x0)
     state = optax.tree.set(optimizer.init(x0), value=value, grad=grad)
     return lax.while_loop(unfinished, step, (Outcome(x0, 0, 1), state))[0]
 
 
-def _optimistix(fun: Callable, x0: jax.Array) -> Outcome:
+def _optimistix(name: str, fun: Callable, x0: jax.Array, maxiter: int = MAXITER) -> Outcome:
     import optimistix
 
-    solver: Any = optimistix.NonlinearCG(rtol=0.0, atol=0.0)
+    solver: Any = getattr(optimistix, name)(rtol=0.0, atol=0.0)
     scalar = jax.ShapeDtypeStruct((), x0.dtype)
 
     def with_aux(x: jax.Array, _: None) -> tuple[jax.Array, None]:
@@ -112,18 +117,19 @@ def _optimistix(fun: Callable, x0: jax.Array) -> Outcome:
 
     def unfinished(carry: tuple[Outcome, Any]) -> jax.Array:
         (_, iterations, evaluations), state = carry
-        return (evaluations == 0) | (iterations < MAXITER) & _unsolved(state.f_info.grad)
+        within = (iterations < maxiter) & (evaluations - iterations < 10 * maxiter)
+        return (evaluations == 0) | within & _unsolved(state.f_info.grad)
 
     state = solver.init(with_aux, x0, None, {}, scalar, None, frozenset())
     return lax.while_loop(unfinished, step, (Outcome(x0, 0, 0), state))[0]
 
 
-def _jaxopt(fun: Callable, x0: jax.Array) -> Outcome:
+def _jaxopt(name: str, fun: Callable, x0: jax.Array, maxiter: int = MAXITER) -> Outcome:
     import jaxopt
 
-    solver = jaxopt.NonlinearCG(fun)
+    solver = getattr(jaxopt, name)(fun)
     x, state = lax.while_loop(
-        lambda carry: (carry[1].iter_num < MAXITER) & _unsolved(carry[1].grad),
+        lambda carry: (carry[1].iter_num < maxiter) & _unsolved(carry[1].grad),
         lambda carry: tuple(solver.update(*carry)),
         (x0, solver.init_state(x0)),
     )
@@ -188,10 +194,15 @@ def _scipy(method: str, options: dict, objective: _HostObjective, x0: np.ndarray
     return scipy.optimize.minimize(both, x0, jac=True, method=method, options=options)
 
 
-_DEVICE_PEERS: dict[str, Callable[[Callable, jax.Array], Outcome]] = {
+_DEVICE_PEERS: dict[str, Callable[..., Outcome]] = {
     "optax.lbfgs": _optax_lbfgs,
-    "optimistix-CG": _optimistix,
-    "jaxopt-CG": _jaxopt,
+    "optimistix-CG": functools.partial(_optimistix, "NonlinearCG"),
+    "jaxopt-CG": functools.partial(_jaxopt, "NonlinearCG"),
+}
+_QUASI_NEWTON_PEERS: dict[str, Callable[..., Outcome]] = {
+    f"{package}-{name}": functools.partial(solve, name)
+    for package, solve in (("optimistix", _optimistix), ("jaxopt", _jaxopt))
+    for name in ("BFGS", "LBFGS")
 }
 _HOST_PEERS: dict[str, Callable[[_HostObjective, np.ndarray], Any]] = {
     "CG_DESCENT-0": functools.partial(_cg_descent, 0),

@@ -9,6 +9,7 @@ import contextlib
 import csv
 import multiprocessing
 import signal
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -36,6 +37,16 @@ def time_limit(seconds: float) -> Iterator[None]:
         yield
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def best_time(run: Callable[[], object], budget: float = 0.1) -> float:
+    """The shortest of up to 50 runs, repeated for `budget` seconds."""
+    times: list[float] = []
+    while sum(times) < budget and len(times) < 50:
+        started = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - started)
+    return min(times)
 
 
 def run(

@@ -1,12 +1,31 @@
 """Nonlinear conjugate gradient minimizers compiled by JAX.
 
-The names in `__all__` are the public interface. The submodules are not part of it.
+The names in `__all__` are the public interface, with those of `jaxcg.plot`. The other submodules
+are not part of it.
 """
 
+from jaxcg._batch import minimize_batch
 from jaxcg._minimize import minimize
+from jaxcg._scipy import scipy_method
 from jaxcg.directions.names import method, methods
 from jaxcg.directions.products import Products
 from jaxcg.linesearch.conditions import line_search
 from jaxcg.solver.result import Result, Status
+from jaxcg.transformations.direction import scale_by_cg
+from jaxcg.transformations.optimizer import cg
+from jaxcg.transformations.search import scale_by_hager_zhang_linesearch
 
-__all__ = ["Products", "Result", "Status", "line_search", "method", "methods", "minimize"]
+__all__ = [
+    "Products",
+    "Result",
+    "Status",
+    "cg",
+    "line_search",
+    "method",
+    "methods",
+    "minimize",
+    "minimize_batch",
+    "scale_by_cg",
+    "scale_by_hager_zhang_linesearch",
+    "scipy_method",
+]

@@ -29,8 +29,18 @@ def require_scalars(what: str, tree: Any) -> None:
         if getattr(leaf, "shape", ()) != ():
             raise ValueError(
                 f"{what} must be scalar, but got shape {leaf.shape}. "
-                "To try several values, call minimize inside jax.vmap."
+                "To try several values, use jax.vmap or jaxcg.minimize_batch."
             )
+
+
+def count(name: str, value: Any, least: int, meaning: str) -> int:
+    """A whole number that sets a shape, and so cannot be traced."""
+    if value is True or not (isinstance(value, int | np.integer) and value >= least):
+        raise ValueError(
+            f"{name} is the number of {meaning}, and sets a shape: "
+            f"need an int >= {least}, but got {value!r}."
+        )
+    return int(value)
 
 
 def look_up(what: str, name: Any, table: Mapping[str, T]) -> T:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcg import sharding
 from jaxcg.scalars import Scalar
 from jaxcg.vectors import Vector
 
@@ -14,7 +15,7 @@ Stack = list[jax.Array]  # Each leaf of a vector, with a leading axis of rows.
 
 
 def zeros(rows: int, like: Vector) -> Stack:
-    return [jnp.zeros((rows, *leaf.shape), leaf.dtype) for leaf in like]
+    return [lax.broadcast(jnp.zeros_like(leaf), (rows,)) for leaf in like]
 
 
 def get(stack: Stack, index: Scalar) -> Vector:
@@ -38,16 +39,22 @@ def put(stack: Stack, index: Scalar, vectors: Sequence[Vector]) -> Stack:
 
 def dots(stack: Stack, vector: Vector, dtype: Any) -> jax.Array:
     """The real inner product of each row with the vector."""
-    parts = [
-        jnp.tensordot(rows, leaf.conj(), leaf.ndim, precision="highest").real.astype(dtype)
-        for rows, leaf in zip(stack, vector, strict=True)
-    ]
-    return sum(parts[1:], parts[0])
+    return _contract(stack, vector, 0, dtype)
 
 
 def gram(a: Stack, b: Stack, dtype: Any) -> jax.Array:
     """The real inner product of each row of `a` with each row of `b`."""
-    return jax.vmap(lambda row: dots(b, row, dtype))(a)
+    return _contract(a, b, 1, dtype)
+
+
+def _contract(stack: Stack, other: list[jax.Array], row_axes: int, dtype: Any) -> jax.Array:
+    def part(rows: jax.Array, leaf: jax.Array) -> jax.Array:
+        axes = tuple(range(1, rows.ndim)), tuple(range(row_axes, leaf.ndim))
+        whole = sharding.whole(leaf)
+        return jnp.tensordot(rows, leaf.conj(), axes, precision="highest", out_sharding=whole)
+
+    parts = [part(*pair).real.astype(dtype) for pair in zip(stack, other, strict=True)]
+    return sum(parts[1:], parts[0])
 
 
 def combine(weights: jax.Array, stack: Stack) -> Vector:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcg import sharding
 from jaxcg.scalars import Scalar
 
 Vector = list[jax.Array]
@@ -133,6 +134,6 @@ def _reduce_leaf(terms: Terms, leaves: Sequence[jax.Array], maxima: int) -> list
     # XLA's CPU backend makes a pass for each reduction, often storing its terms first, and
     # does not vectorize a joint one. It does vectorize a joint reduction over a few rows.
     # Such rows would cut across shards, so this is for a lone CPU device.
-    if leaves[0].size < _FOLD_FROM or jax.device_count() > 1:
+    if leaves[0].size < _FOLD_FROM or not sharding.one_device():
         return plain(*leaves)
     return lax.platform_dependent(*leaves, cpu=folded, default=plain)

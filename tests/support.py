@@ -42,8 +42,11 @@ class Recorded:
 
     def __call__(self, x, *args):
         value = self.fun(x, *args)
-        jax.debug.callback(lambda v: self.values.append(float(v)), value)
+        jax.debug.callback(self.note, value)
         return value
+
+    def note(self, value):
+        self.values.append(float(value))
 
     def take(self):
         jax.effects_barrier()
@@ -97,4 +100,5 @@ def _try_step(fun, settings, now):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _advance(fun, settings, now):
-    return iteration.advance(_solver(fun, settings), now)
+    solver = _solver(fun, settings)
+    return iteration.advance(solver, now, iteration.review(solver, now))

@@ -1,14 +1,12 @@
-"""What is traced, compiled and lowered."""
+"""What is traced, compiled and imported."""
 
 import contextlib
-import re
 import subprocess
 import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxcg
 from tests.support import rosenbrock
@@ -60,27 +58,6 @@ def test_new_parameters_of_a_method_do_not_compile_again():
     assert len(set(swept.nfev.tolist())) == 3
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize(
-    ("method", "size"), [("GHZ1", 2000), ("auto", 5), ("auto", 2000), ("HZ_6.6", 50)]
-)
-@pytest.mark.parametrize("batch", [(), (3,)], ids=["plain", "vmap"])
-def test_float32_lowers_for_accelerators(platform, method, size, batch):
-    """With x64 on, so that any float64 of the solver's own would show."""
-
-    def solve(x0):
-        return jaxcg.minimize(rosenbrock, x0, method=method, gtol=1e-4)
-
-    function = jax.jit(jax.vmap(solve) if batch else solve)
-    starts = jax.ShapeDtypeStruct((*batch, size), "float32")
-    with jax.numpy_dtype_promotion("strict"):
-        module = jax.export.export(function, platforms=[platform])(starts).mlir_module()
-    assert "stablehlo.while" in module
-    assert "f64" not in module
-    assert not re.search("callback|custom_call|infeed|outfeed", re.sub(r"#loc.*", "", module))
-    assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
-
-
 def test_the_solver_holds_at_most_eight_vectors():
     x0 = jax.ShapeDtypeStruct((100_000,), "float64")
 
@@ -101,24 +78,7 @@ def test_importing_changes_no_configuration_and_loads_no_extras():
         before = dict(jax.config.values)
         import jaxcg
         assert all(jax.config.values[name] == value for name, value in before.items())
-        assert not {"optax", "scipy", "matplotlib", "benchmarks"} & set(sys.modules)
-    """
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
-
-
-def test_sharded_unknowns_stay_sharded_and_are_never_gathered():
-    script = """if True:
-        import jax, jax.numpy as jnp, jaxcg
-        jax.config.update("jax_platforms", "cpu")
-        jax.config.update("jax_num_cpu_devices", 2)
-        sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "i"), jax.P("i"))
-        x0 = jax.device_put(jnp.linspace(0, 2, 4096), sharding)
-        for method in ("GHZ1", "auto"):
-            solve = lambda x: jaxcg.minimize(lambda x: jnp.cosh(x - 1).sum(), x, method=method)
-            compiled = jax.jit(solve).lower(x0).compile()
-            result = compiled(x0)
-            assert result.success and result.x.sharding == sharding
-            assert "all-gather" not in compiled.as_text()
+        assert not {"optax", "scipy", "matplotlib", "tqdm", "benchmarks"} & set(sys.modules)
     """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 

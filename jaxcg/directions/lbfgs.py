@@ -11,7 +11,7 @@ from jaxcg.directions import secants
 from jaxcg.directions.method import Heading, Method, Move
 from jaxcg.directions.secants import Secants
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.scalars import Scalar, select
+from jaxcg.scalars import Scalar, once, select
 from jaxcg.stacks import Stack
 
 
@@ -37,12 +37,14 @@ class LBFGS(Method):
     def turn(self, memory: Memory, move: Move) -> tuple[Heading, Memory]:
         gg, yy = move.gg, move.yy
         sy = move.step * (move.slope - move.old_slope)
-        learn = ~move.restart & secants.usable(sy, yy)
+        # What is stored does not wait for y·y, so that shards can add up all their sums at once.
+        store = once(~move.restart & (sy > 0) & jnp.isfinite(sy))
+        learn = store & secants.usable(sy, yy)
         s = [vectors.times(move.step, leaf) for leaf in move.direction]
         pairs = stacks.put(
             memory.pairs,
             2 * memory.secants.slot,
-            select(learn, [s, move.change()], [[0] * len(s)] * 2),
+            select(store, [s, move.change()], [[0] * len(s)] * 2),
         )
 
         products = stacks.dots(pairs, move.gradient, gg.dtype)
@@ -57,7 +59,7 @@ class LBFGS(Method):
         if self.period is not None:
             keep &= age < self.period
         weights, gamma, slope, inverse, age = select(
-            keep, (weights, known.gamma, slope, known.inverse, age), (0, 1, -gg, 0, 0)
+            once(keep), (weights, known.gamma, slope, known.inverse, age), (0, 1, -gg, 0, 0)
         )
         combined = stacks.combine(weights, pairs)
         direction = vectors.along(combined, -gamma * move.scale, move.preconditioned)

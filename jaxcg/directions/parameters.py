@@ -74,9 +74,7 @@ class Parameters:
 
     def memory(self, default: int | None, least: int) -> int | None:
         size = self.take("memory", default)
-        if size is not None and not (isinstance(size, int | np.integer) and size >= least):
-            raise ValueError(f"memory sets a shape: need an int >= {least}, but got {size!r}.")
-        return size if size is None else int(size)
+        return size if size is None else checks.count("memory", size, least, "steps to keep")
 
     def powell(self, default: bool) -> Number:
         given = self.take("powell", default)

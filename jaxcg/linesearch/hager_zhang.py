@@ -13,12 +13,11 @@ Zhang, SIAM J. Optim. 16 (2005) and ACM TOMS 32 (2006). The deviations:
 """
 
 import jax.numpy as jnp
-from jax import lax
 
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.linesearch.interpolation import Sample, excess, minimizer
 from jaxcg.linesearch.search import Line, Outcome, Search
-from jaxcg.scalars import Scalar, first_of, select
+from jaxcg.scalars import Scalar, either, first_of, once, select
 
 _EPSILON = 1e-6  # ε: the rise in value, relative to |f|, that an approximate search allows.
 _MAX_TRIALS = 50
@@ -47,6 +46,7 @@ def update(
     raises_low = descending | valid & _hides_a_dip(conditions, line, search, trial, allowance)
 
     lower = valid & (value < search.lowest_value)
+    raises_low, lower, descending = once((raises_low, lower, descending))
     search = search._replace(
         trials=search.trials + 1,
         low=select(raises_low, trial, search.low),
@@ -62,7 +62,7 @@ def update(
     outcome = select(accepted, Outcome.ACCEPTED, search.outcome)
     if conditions.interpolate:
         outcome = select(parabola & ~line.retry, Outcome.QUADRATIC, outcome)
-    outcome = select(_plunged(line, search), Outcome.UNBOUNDED, outcome)
+    outcome = once(select(_plunged(line, search), Outcome.UNBOUNDED, outcome))
 
     def go_on() -> Search:
         if conditions.shrink is None:
@@ -73,10 +73,10 @@ def update(
             step = select(looking, jnp.maximum(step, trial.step / 10), step)
         else:
             moved, step = search, conditions.shrink * trial.step
-        moved = moved._replace(step=jnp.minimum(step, conditions.max_step))
-        return moved._replace(outcome=_outcome_if_stuck(conditions, line, before, moved))
+        moved = moved._replace(step=once(jnp.minimum(step, conditions.max_step)))
+        return moved._replace(outcome=once(_outcome_if_stuck(conditions, line, before, moved)))
 
-    return lax.cond(outcome == Outcome.SEARCHING, go_on, lambda: search._replace(outcome=outcome))
+    return either(outcome == Outcome.SEARCHING, go_on, lambda: search._replace(outcome=outcome))
 
 
 def _curvature_holds(
@@ -136,7 +136,7 @@ def _blame_noise(line: Line, search: Search) -> Search:
         high=high._replace(step=jnp.full_like(high.step, jnp.inf)),
         noise=10 * (high.value - line.value),
     )
-    return select(jump & (search.trials >= _TRIALS_BEFORE_BLAMING_NOISE), reopened, search)
+    return select(once(jump & (search.trials >= _TRIALS_BEFORE_BLAMING_NOISE)), reopened, search)
 
 
 def _propose(search: Search, old_low: Sample, descending: Scalar, rounding: Scalar) -> Scalar:

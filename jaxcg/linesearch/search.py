@@ -47,6 +47,11 @@ class Search(NamedTuple):
     bowl: Scalar  # Whether the first trials climbed the far side of a smooth minimum.
 
 
+def no_line(zero: Scalar) -> Line:
+    """What comes before the first."""
+    return Line(zero, zero, jnp.bool(False), jnp.bool(False), zero, zero)
+
+
 def begin(line: Line, step: Scalar, noise: Scalar) -> Search:
     zero, infinity = jnp.zeros_like(step), jnp.full_like(step, jnp.inf)
     return Search(

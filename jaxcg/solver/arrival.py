@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import vectors
+from jaxcg import sharding, vectors
+from jaxcg.directions.method import Move
 from jaxcg.linesearch.search import Outcome
-from jaxcg.scalars import Scalar, select
+from jaxcg.scalars import Scalar, once, select
 from jaxcg.solver.state import Solver, State
 from jaxcg.vectors import Vector
 
@@ -32,21 +33,28 @@ def end_of_search(solver: Solver, state: State) -> End:
     trial, limits, dtype = state.trial, solver.limits, state.scale.dtype
     x, gradient = trial.x, vectors.widen(trial.evaluation.gradient)
     step, value, slope = trial.search.step, trial.evaluation.value.astype(dtype), trial.slope
-    # A maximum may skip a NaN, but the slope cannot.
-    largest = select(jnp.isnan(slope), slope, trial.largest)
-    norm, scale, estimated = limits.norm(gradient, largest), _scale(state, largest), jnp.bool(False)
-
-    interpolate = solver.linesearch.interpolate
+    interpolate, largest, estimated = solver.linesearch.interpolate, trial.largest, jnp.bool(False)
     if interpolate:
         # On a quadratic the gradient is linear along the line, so its minimum costs no evaluation.
-        estimated = (trial.search.outcome == Outcome.QUADRATIC) & ~limits.met(value, norm)
-        estimated &= ~state.progress.fresh
         ratio = state.line.slope / (state.line.slope - slope)
         minimum = (
             vectors.along(state.x, ratio * step, state.direction),
             vectors.along(state.gradient, ratio, vectors.subtract(gradient, state.gradient)),
             (ratio * step, value - (1 - ratio) * step * slope / 2, 0),
         )
+
+    # On one device a maximum comes free with a pass for sums. Across several it needs an
+    # all-reduce of its own, so there the maxima wait for this point and are taken together.
+    fused = sharding.one_device()
+    if not fused:
+        largest = vectors.largest(gradient, dtype)
+        at_minimum = vectors.largest(minimum[1], dtype) if interpolate else largest
+    largest = select(jnp.isnan(slope), slope, largest)  # A maximum may skip a NaN. A slope cannot.
+    norm, scale = limits.norm(gradient, largest), _scale(state, largest)
+
+    if interpolate:
+        estimated = (trial.search.outcome == Outcome.QUADRATIC) & ~limits.met(value, norm)
+        estimated = once(estimated & ~state.progress.fresh)
         x, gradient, (step, value, slope) = select(
             estimated, minimum, (x, gradient, (step, value, slope))
         )
@@ -55,7 +63,7 @@ def end_of_search(solver: Solver, state: State) -> End:
         # y is formed first, since g·g − g·g₋ would cancel.
         pg, py = vectors.times(scale, z), vectors.times(scale, z - old_z)
         sums = [vectors.product(*pair) for pair in ((g, pg), (g, py), (g - old_g, py))]
-        return [*sums, abs(g)] if interpolate else sums
+        return [*sums, abs(g)] if interpolate and fused else sums
 
     preconditioned = None if solver.precondition is None else solver.precondition(gradient)
     operands = (
@@ -64,12 +72,35 @@ def end_of_search(solver: Solver, state: State) -> End:
         preconditioned or gradient,
         state.preconditioned or state.gradient,
     )
-    gg, gy, yy, *maxima = vectors.reduce(terms, *operands, dtype=dtype, maxima=int(interpolate))
+    gg, gy, yy, *maxima = vectors.reduce(
+        terms, *operands, dtype=dtype, maxima=int(interpolate and fused)
+    )
     if interpolate:
-        largest = select(estimated, maxima[0], largest)
+        largest = select(estimated, maxima[0] if fused else at_minimum, largest)
         norm = limits.norm(gradient, largest)
     return End(
         x, gradient, preconditioned, step, value, slope, estimated, largest, norm, scale, gg, gy, yy
+    )
+
+
+def move(state: State, end: End, direction: Vector, restart: Scalar, forget: Scalar) -> Move:
+    """The step from the state to that end, as a method sees it."""
+    forget |= end.scale != state.scale
+    return Move(
+        restart=restart | forget,
+        forget=forget,
+        gradient=end.gradient,
+        old_gradient=state.gradient,
+        preconditioned=end.preconditioned or end.gradient,
+        old_preconditioned=state.preconditioned or state.gradient,
+        scale=end.scale,
+        direction=direction,
+        step=end.step,
+        slope=end.slope,
+        old_slope=state.line.slope,
+        gg=end.gg,
+        gy=end.gy,
+        yy=end.yy,
     )
 
 

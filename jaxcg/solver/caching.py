@@ -6,12 +6,13 @@ from typing import Any
 
 import jax
 
+from jaxcg import sharding
 from jaxcg.solver import pytrees
 from jaxcg.solver.pytrees import Layout
 
 
-def call_compiled(function: Callable[..., Any], given: Any, args: Any, inputs: Any) -> Any:
-    """`function(given, args, inputs)` under `jit`, though the first two hold more than arrays.
+def call_compiled(function: Callable[..., Any], given: Any, args: Any = ()) -> Any:
+    """`function(given, args)` under `jit`, though both hold more than arrays.
 
     Arrays are traced, and in `args` Python's numbers too. All else selects the program.
     """
@@ -25,7 +26,7 @@ def call_compiled(function: Callable[..., Any], given: Any, args: Any, inputs: A
             compiled = _compiled(function, layout, args_layout)
         except TypeError:  # Something in the call cannot be hashed.
             compiled = _compiled.__wrapped__(function, layout, args_layout)
-        return compiled(arrays, traced, inputs)
+        return compiled(arrays, traced)
 
     try:
         return call((int, float, complex))
@@ -38,7 +39,8 @@ def call_compiled(function: Callable[..., Any], given: Any, args: Any, inputs: A
 # The bound lets go of old closures, and of the data and programs that they hold.
 @functools.lru_cache(maxsize=64)
 def _compiled(function: Callable[..., Any], layout: Layout, args_layout: Layout) -> Any:
-    def minimize(arrays: list[Any], args: list[Any], inputs: Any) -> Any:
-        return function(layout.fill(arrays), args_layout.fill(args), inputs)
+    def minimize(arrays: list[Any], args: list[Any]) -> Any:
+        with sharding.mesh_of((arrays, args)):
+            return function(layout.fill(arrays), args_layout.fill(args))
 
     return jax.jit(minimize)

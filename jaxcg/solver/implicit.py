@@ -1,8 +1,9 @@
 """A solve whose derivatives come from the implicit function theorem, not from its iterations."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,72 +12,79 @@ from jax import lax
 
 from jaxcg import vectors
 from jaxcg.scalars import Scalar, select
-from jaxcg.solver.result import Status
-from jaxcg.solver.state import Evaluation
+from jaxcg.solver import hessian
+from jaxcg.solver.problem import Inputs, Problem
+from jaxcg.solver.result import Result
 from jaxcg.vectors import Vector
 
 
-class Solution(NamedTuple):
-    x: Vector
-    evaluation: Evaluation
-    nit: Scalar
-    nfev: Scalar
-    status: Scalar
-
-    @property
-    def success(self) -> Scalar:
-        return self.status <= Status.CONVERGED_TO_ROUNDING
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def differentiable(
-    solve: Callable[..., Solution], evaluate: Callable[..., Evaluation], data: Any, settings: Any
-) -> Solution:
-    """`solve(data, settings)`, which makes the gradient of `evaluate(x, data)` vanish.
+def differentiable(solve: Callable[[Inputs], Result], problem: Problem, inputs: Inputs) -> Result:
+    """`solve(inputs)`, which makes the gradient of the problem's objective vanish.
 
-    The solution does not depend on `settings`. Its derivative in `data` is NaN if the solve
-    failed, or if the Hessian system has no solution that conjugate gradients can find.
+    A solution depends on `inputs.data` alone. The derivatives of a failed solve are NaN.
     """
-    return solve(data, settings)
+    return solve(inputs)
 
 
 @differentiable.defjvp
 def _differentiable_jvp(
-    solve: Callable[..., Solution], evaluate: Callable[..., Evaluation], primals: Any, tangents: Any
-) -> tuple[Solution, Solution]:
-    data, data_dot = primals[0], tangents[0]
-    solution = differentiable(solve, evaluate, *primals)
-    x = solution.x
-    _, direct = jax.jvp(lambda data: evaluate(x, data), (data,), (data_dot,))
-    _, hessian = jax.linearize(lambda x: evaluate(x, data).gradient, x)
+    solve: Callable[[Inputs], Result], problem: Problem, primals: Any, tangents: Any
+) -> tuple[Result, Result]:
+    (inputs,), (dots,), evaluate = primals, tangents, problem.evaluate
+    result = differentiable(solve, problem, inputs)
+    x, data = result.x, inputs.data
+    _, direct = jax.jvp(lambda data: evaluate(x, data), (data,), (dots.data,))
 
     # In real coordinates the Hessian is symmetric, also for complex unknowns.
-    def real_hessian(parts: Any) -> Any:
-        return vectors.to_real(hessian(vectors.from_real(parts, x)))
+    def gradient(parts: Vector) -> Vector:
+        return _real(evaluate(_from_real(parts, x), data).gradient)
 
-    target = vectors.to_real([-leaf for leaf in direct.gradient])
-    x_dot = vectors.from_real(
-        lax.custom_linear_solve(real_hessian, target, _linear_cg, symmetric=True), x
-    )
-    poison = select(solution.success, jnp.ones((), "float32"), jnp.nan)
-    x_dot = [vectors.times(poison, leaf) for leaf in x_dot]
-    _, total = jax.jvp(lambda x, data: evaluate(x, data), (x, data), (x_dot, data_dot))
+    def precondition(parts: Vector) -> Vector:
+        given = problem.solver(inputs).precondition
+        return parts if given is None else _real(given(vectors.widen(_from_real(parts, x))))
+
+    target = _real([-leaf for leaf in direct.gradient])
+    epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in x)
+    x_dot = _from_real(hessian.solve(gradient, _real(x), precondition, epsilon, target), x)
+
+    # Where a failed solve ends does depend on its start, and that derivative too must be NaN.
+    from_start = [0 * leaf for leaf in dots.start]
+    x_dot = _if_solved(result.success, vectors.add(x_dot, from_start))
+    _, total = jax.jvp(evaluate.__call__, (x, data), (x_dot, dots.data))
     # The gradient vanishes, so the value's derivative needs no linear solve.
-    total = total._replace(value=vectors.times(poison, direct.value))
-    constant = np.zeros((), jax.dtypes.float0)
-    return solution, Solution(x_dot, total, constant, constant, constant)  # type: ignore[arg-type]
+    value_dot = direct.value + sum(leaf.real.sum().astype(result.fun.dtype) for leaf in from_start)
+    return result, dataclasses.replace(
+        jax.tree.map(_no_change, result),
+        x=x_dot,
+        fun=_if_solved(result.success, [value_dot])[0],
+        jac=[leaf.conj() for leaf in total.gradient],
+        aux=total.aux,
+    )
 
 
-def _linear_cg(hessian: Callable[[Vector], Vector], target: Vector) -> Vector:
-    """H⁻¹ · target, or NaN if the true residual does not become small."""
-    dtype = vectors.real_dtype(*(leaf.dtype for leaf in target))
-    epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in target)
+def _real(vector: Vector) -> Vector:
+    return vectors.to_real(vectors.widen(vector))
 
-    size = vectors.largest(target, dtype)
-    unit = select(size > 0, size, 1)
-    scaled = [vectors.times(1 / unit, leaf) for leaf in target]
-    steps = 20 * vectors.size(target) + 100
-    found, _ = jax.scipy.sparse.linalg.cg(hessian, scaled, tol=10 * epsilon, maxiter=steps)
-    residual = vectors.largest(vectors.subtract(hessian(found), scaled), dtype)
-    unit = select(residual <= epsilon ** (1 / 3), unit, jnp.nan)
-    return [vectors.times(unit, leaf) for leaf in found]
+
+def _from_real(parts: Vector, like: Vector) -> Vector:
+    pairs = zip(vectors.from_real(parts, like), like, strict=True)
+    return [leaf.astype(x.dtype) for leaf, x in pairs]
+
+
+def _no_change(leaf: jax.Array) -> Any:
+    inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
+
+
+def _if_solved(success: Scalar, tangent: Vector) -> Vector:
+    """The tangent, or NaN. In reverse mode a failed solve that the caller masks out adds 0."""
+
+    def forward(_: Any, tangent: Vector) -> Vector:
+        return select(success, tangent, [jnp.nan] * len(tangent))
+
+    def backward(_: Any, cotangent: Vector) -> Vector:
+        unused = functools.reduce(jnp.logical_and, [jnp.all(leaf == 0) for leaf in cotangent])
+        return select(unused, cotangent, forward(None, cotangent))
+
+    return lax.custom_linear_solve(lambda v: v, tangent, forward, backward)

@@ -1,39 +1,43 @@
 """The iteration, in pieces that any loop can drive.
 
-`try_step` makes one evaluation. Once `searching` is false, `advance` ends that search and
-begins the next. The start is a search like any other, whose one trial has step 0, so the
-objective is compiled once. A run always ends on an evaluation at the point it returns.
+`try_step` makes one evaluation. Once `searching` is false, `review` takes stock and `advance`
+begins the next search. The start is a search like any other, whose one trial has step 0, so
+the objective is compiled once. A run always ends on an evaluation at the point it returns.
 """
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg import vectors
-from jaxcg.directions.method import Heading, Move
+from jaxcg import sharding, vectors
+from jaxcg.directions.method import Heading
 from jaxcg.linesearch import hager_zhang
 from jaxcg.linesearch import search as searches
 from jaxcg.linesearch.search import Outcome, Search
 from jaxcg.scalars import Scalar, first_of, select
 from jaxcg.solver import arrival, retreat
 from jaxcg.solver.arrival import End
-from jaxcg.solver.progress import judge, unfinished
-from jaxcg.solver.state import Solver, State, Trial
+from jaxcg.solver.progress import Progress, Verdict, judge
+from jaxcg.solver.state import Evaluation, Solver, State, Trial
+from jaxcg.vectors import Vector
 
 
-def run(solver: Solver, state: State) -> State:
-    """Iterate to the end, with a loop over trials inside a loop over searches."""
+class Review(NamedTuple):
+    end: End
+    progress: Progress
+    verdict: Verdict
 
-    def iterate(state: State) -> State:
-        trial = lax.while_loop(
-            lambda trial: searching(solver, state, trial.search),
-            lambda trial: try_step(solver, state, trial.search),
-            state.trial,
-        )
-        return advance(solver, state._replace(trial=trial))
 
-    return lax.while_loop(lambda state: unfinished(state.progress), iterate, state)
+def finish_search(solver: Solver, state: State) -> State:
+    """Make trials until the search is over."""
+    trial = lax.while_loop(
+        lambda trial: searching(solver, state, trial.search),
+        lambda trial: try_step(solver, state, trial.search),
+        state.trial,
+    )
+    return state._replace(trial=trial)
 
 
 def searching(solver: Solver, state: State, search: Search) -> Scalar:
@@ -44,10 +48,17 @@ def searching(solver: Solver, state: State, search: Search) -> Scalar:
 
 def try_step(solver: Solver, state: State, search: Search) -> Trial:
     """Evaluate at the search's step, and tell the search."""
-    dtype = state.scale.dtype
+    x = trial_point(state, search)
+    return tell(solver, state, search, x, solver.evaluate(x))
+
+
+def trial_point(state: State, search: Search) -> Vector:
     # The barrier keeps the point that is evaluated and the point that is returned the same.
-    x = lax.optimization_barrier(vectors.along(state.x, search.step, state.direction))
-    evaluation = solver.evaluate(x)
+    return lax.optimization_barrier(vectors.along(state.x, search.step, state.direction))
+
+
+def tell(solver: Solver, state: State, search: Search, x: Vector, evaluation: Evaluation) -> Trial:
+    dtype = state.scale.dtype
     slope, largest = vectors.reduce(
         lambda g, d: [vectors.product(g, d), abs(g)],
         vectors.widen(evaluation.gradient),
@@ -55,6 +66,8 @@ def try_step(solver: Solver, state: State, search: Search) -> Trial:
         dtype=dtype,
         maxima=1,
     )
+    if not sharding.one_device():
+        largest = jnp.zeros_like(slope)  # See `end_of_search`.
     max_step = solver.linesearch.max_step / state.scale
     conditions = dataclasses.replace(solver.linesearch, max_step=max_step)
     value = evaluation.value.astype(dtype)
@@ -62,32 +75,21 @@ def try_step(solver: Solver, state: State, search: Search) -> Trial:
     return Trial(x, evaluation, slope, largest, search)
 
 
-def advance(solver: Solver, state: State) -> State:
-    """End a search: move to its step or retreat, then turn and begin the next."""
-    last, search = state.progress, state.trial.search
-    end = arrival.end_of_search(solver, state)
+def review(solver: Solver, state: State) -> Review:
+    """Where a search ended, and what that means for the run."""
+    end, search = arrival.end_of_search(solver, state), state.trial.search
     progress, verdict = judge(
-        solver.limits, last, search, end.value, end.norm, end.estimated, state.epsilon
+        solver.limits, state.progress, search, end.value, end.norm, end.estimated, state.epsilon
     )
-    kept = retreat.apply(verdict, state, end.x, end.gradient, end.value)
+    return Review(end, progress, verdict)
 
-    forget = progress.retrying | (end.scale != state.scale)
-    move = Move(
-        restart=last.fresh | verdict.retreat | forget,
-        forget=forget,
-        gradient=end.gradient,
-        old_gradient=state.gradient,
-        preconditioned=end.preconditioned or end.gradient,
-        old_preconditioned=state.preconditioned or state.gradient,
-        scale=end.scale,
-        direction=kept.direction,
-        step=end.step,
-        slope=end.slope,
-        old_slope=state.line.slope,
-        gg=end.gg,
-        gy=end.gy,
-        yy=end.yy,
-    )
+
+def advance(solver: Solver, state: State, seen: Review, forget: Any = False) -> State:
+    """Move to the search's step or retreat, then turn and begin the next search."""
+    (end, progress, verdict), search = seen, state.trial.search
+    kept = retreat.apply(verdict, state, end.x, end.gradient, end.value, solver.in_lanes)
+    restart = state.progress.fresh | verdict.retreat
+    move = arrival.move(state, end, kept.direction, restart, progress.retrying | forget)
     heading, memory = solver.method.turn(state.memory, move)
     direction = select(progress.fresh, [0] * len(end.x), heading.direction)
     # This lets the new gradient overwrite the old one in place, once the turn is done with it.

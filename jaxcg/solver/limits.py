@@ -11,7 +11,7 @@ from jaxcg import checks, vectors
 from jaxcg.scalars import Number, Scalar, as_dtype, select
 from jaxcg.vectors import Vector
 
-_DEFAULT_GTOL = 1e-6
+DEFAULT_GTOL = 1e-6
 _DEFAULT_MAXITER = 100_000
 _DEFAULT_MAXFEV = 1_000_000
 _LARGEST_CAP = 2**31 - 128  # The largest int32 that float32 holds.
@@ -34,6 +34,14 @@ class Limits:
         """One evaluation is held back, for the gradient at the lowest point."""
         return nfev >= self.maxfev - 1
 
+    def after(self, nit: Scalar, nfev: Scalar) -> "Limits":
+        """The same allowance, for a run that has already made these steps and evaluations."""
+        return dataclasses.replace(
+            self,
+            maxiter=nit + jnp.minimum(self.maxiter, _LARGEST_CAP - nit),
+            maxfev=nfev + jnp.minimum(self.maxfev, _LARGEST_CAP - nfev),
+        )
+
     def norm(self, gradient: Vector, largest: Scalar) -> Scalar:
         """The norm that gtol bounds, given max|g|."""
         if not self.euclidean:
@@ -51,9 +59,9 @@ def make_limits(
         raise ValueError(f"norm must be 2 or math.inf, but got {norm!r}.")
     if maxiter is None and maxfev is None:
         maxiter, maxfev = _DEFAULT_MAXITER, _DEFAULT_MAXFEV
-    tolerance = _DEFAULT_GTOL if gtol is None else gtol
+    tolerance = DEFAULT_GTOL if gtol is None else gtol
     checks.require("gtol >= 0, or None for the default", lambda t: t >= 0, gtol=tolerance)
-    made = Limits(
+    return Limits(
         _rounded_down(tolerance, dtype),
         np.bool(gtol is None),
         _cap("maxiter", maxiter, 0),
@@ -61,8 +69,6 @@ def make_limits(
         norm == 2,
         bool(relative),
     )
-    checks.require_scalars("gtol, maxiter and maxfev", made)
-    return made
 
 
 def _rounded_down(tolerance: Any, dtype: Any) -> Any:

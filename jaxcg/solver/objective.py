@@ -65,20 +65,21 @@ class Objective(NamedTuple):
         return _scalar(value), aux
 
 
-def traced_once(
-    function: Callable[[Vector], Any], x: Vector
-) -> tuple[Callable[[Vector, list[Any]], Any], list[Any], Any]:
-    """Trace a function for good: `(replay, data, output shapes)`, to call as `replay(x, data)`.
+class Replay(NamedTuple):
+    """A function that was traced for good. Call it as `replay(x, data)`."""
 
-    `data` is all that the function closed over, which can now be differentiated.
-    """
+    jaxpr: Any
+    shapes: Any
+
+    def __call__(self, x: Vector, data: list[Any]) -> Any:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, data, *x)
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+
+
+def traced_once(function: Callable[[Vector], Any], x: Vector) -> tuple[Replay, list[Any]]:
+    """The function, and all that it closed over, which can now be differentiated or batched."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
-
-    def replay(x: Vector, data: list[Any]) -> Any:
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, data, *x)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    return replay, list(traced.consts), shapes
+    return Replay(traced.jaxpr, shapes), list(traced.consts)
 
 
 def _pair(output: Any, option: str, form: str) -> tuple[Any, Any]:

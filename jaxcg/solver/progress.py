@@ -5,11 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxcg.linesearch.search import Outcome, Search
-from jaxcg.scalars import Scalar, first_of, select
+from jaxcg.scalars import Scalar, first_of, once, select
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.result import Status
-
-RUNNING = -1
 
 # A run has stalled after this many searches without a record, plus half its steps so far.
 # It waits longer for a gtol that the caller asked for.
@@ -19,7 +17,7 @@ _COST_OF_FAILURE = 10
 
 
 class Progress(NamedTuple):
-    status: Scalar  # RUNNING, or the reason to end. A last evaluation may still be due.
+    status: Scalar  # `RUNNING`, or the reason to end. A last evaluation may still be due.
     nit: Scalar
     nfev: Scalar
     fresh: Scalar  # The next evaluation is at x itself, not along a direction.
@@ -42,7 +40,7 @@ class Verdict(NamedTuple):
 def initial_progress(dtype: Any) -> Progress:
     zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, dtype)
     return Progress(
-        status=jnp.int32(RUNNING),
+        status=jnp.int32(Status.RUNNING),
         nit=zero,
         nfev=zero,
         fresh=jnp.bool(True),
@@ -55,7 +53,7 @@ def initial_progress(dtype: Any) -> Progress:
 
 
 def unfinished(progress: Progress) -> Scalar:
-    return (progress.status == RUNNING) | progress.fresh
+    return (progress.status == Status.RUNNING) | progress.fresh
 
 
 def judge(
@@ -68,8 +66,8 @@ def judge(
     epsilon: float,
 ) -> tuple[Progress, Verdict]:
     """Take stock after a search that ended on this value and gradient norm."""
-    fresh, outcome, ending = last.fresh, search.outcome, last.status != RUNNING
-    finite, opening = jnp.isfinite(value) & jnp.isfinite(norm), last.nfev == 0
+    fresh, outcome, ending = last.fresh, search.outcome, last.status != Status.RUNNING
+    finite, opening = jnp.isfinite(value) & jnp.isfinite(norm), last.record_norm == jnp.inf
     stepped = ~fresh & ((outcome == Outcome.ACCEPTED) | (outcome == Outcome.QUADRATIC))
     arrived = stepped | fresh & (finite | opening | ending)
     nit, nfev = last.nit + stepped.astype(jnp.int32), last.nfev + search.trials
@@ -80,6 +78,7 @@ def judge(
     patience = select(limits.lenient, jnp.int32(_PATIENCE), _PATIENCE_FOR_GTOL) + (nit >> 1)
     troubled = ~arrived | stepped & (idle > patience)
 
+    arrived, troubled = once((arrived, troubled))
     met = arrived & finite & limits.met(value, norm)
     gave_up = troubled & last.retrying & (fresh | (outcome != Outcome.SEARCHING))
     rounding = gave_up & search.bowl & ~fresh
@@ -99,12 +98,13 @@ def judge(
         otherwise=last.status,
     )
 
+    status = once(status)
     left_behind = ~fresh & (~arrived | estimated | (search.lowest_value < value))
     save = left_behind & (search.lowest_value < last.saved_value)
     saved_value = select(save, search.lowest_value, last.saved_value)
     failed = (status > Status.CONVERGED_TO_ROUNDING) & ~ending
     restore = failed & (~arrived | estimated | (saved_value < value)) | fresh & ~arrived
-    retreat = ~arrived | restore
+    save, restore, retreat = once((save, restore, ~arrived | restore))
     progress = Progress(
         status=status,
         nit=nit,

@@ -3,14 +3,17 @@
 import dataclasses
 import enum
 import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxcg.solver.history import History
+
 
 class Status(enum.IntEnum):
-    """Why a solve ended. The first two are successes."""
+    """Why a solve ended. `CONVERGED` and `CONVERGED_TO_ROUNDING` are the successes."""
 
     CONVERGED = 0
     CONVERGED_TO_ROUNDING = 1
@@ -23,6 +26,17 @@ class Status(enum.IntEnum):
     NAN_VALUE = 8
     INFINITE_VALUE = 9
     NONFINITE_GRADIENT = 10
+    STOPPED = 11
+    INTERRUPTED = 12
+    RUNNING = -1
+
+
+def succeeded(status: jax.Array) -> jax.Array:
+    return (status == Status.CONVERGED) | (status == Status.CONVERGED_TO_ROUNDING)
+
+
+def tally(counts: Mapping[Status, int]) -> str:
+    return ", ".join(f"{count} {status.name}" for status, count in counts.items() if count)
 
 
 _MESSAGES = {
@@ -31,8 +45,8 @@ _MESSAGES = {
         "Converged as far as rounding allows, though the gradient is above 1e-6. "
         "A wider dtype would go further."
     ),
-    Status.MAX_ITERATIONS: "Reached maxiter. Raise it, or call again from x.",
-    Status.MAX_EVALUATIONS: "Reached maxfev. Raise it, or call again from x.",
+    Status.MAX_ITERATIONS: "Reached maxiter. Raise it, or pass the result as x0 to go on.",
+    Status.MAX_EVALUATIONS: "Reached maxfev. Raise it, or pass the result as x0 to go on.",
     Status.GTOL_UNREACHABLE: (
         "Rounding keeps the gradient above gtol. Raise gtol, leave it as None, or use float64."
     ),
@@ -51,10 +65,13 @@ _MESSAGES = {
         "The gradient is NaN or infinite at x0. Look for sqrt, log or a norm at 0, "
         "also in the unused branch of a jnp.where."
     ),
+    Status.STOPPED: "The callback stopped the run. Pass the result as x0 to go on.",
+    Status.INTERRUPTED: "Interrupted from the keyboard. Pass the result as x0 to go on.",
+    Status.RUNNING: "The run has not ended.",
 }
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve. A pytree, so it passes through `jit` and `vmap`.
@@ -68,6 +85,8 @@ class Result:
         success: Whether `status` is one of the two successes.
         status: A `Status` code.
         aux: The objective's second output at `x` if `has_aux` was set, else `None`.
+        history: The first iterates if `history` was set, else `None`.
+        state: What a continuation needs if `keep_state` was set, else `None`.
     """
 
     x: Any
@@ -78,6 +97,21 @@ class Result:
     success: jax.Array
     status: jax.Array
     aux: Any = None
+    history: History | None = None
+    state: dict[str, jax.Array] | None = None
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+        # What was not asked for leaves no trace, so that it cannot upset a checkpoint's layout.
+        names = tuple(
+            field.name
+            for field in dataclasses.fields(self)
+            if field.name not in ("history", "state") or getattr(self, field.name) is not None
+        )
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], names
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: Sequence[Any]) -> "Result":
+        return cls(**dict(zip(names, values, strict=True)))
 
     @property
     def message(self) -> str:
@@ -86,13 +120,19 @@ class Result:
             return "The status is traced. Return the result, and read its message outside."
         if np.ndim(self.status) == 0:
             return _MESSAGES[Status(int(self.status))]
-        return "\n".join(
-            f"{count} of {self.status.size}: {_MESSAGES[status]}" for status, count in self._tally()
-        )
+        counts = self._counts()
+        total = sum(counts.values())
+        lines = [f"{count} of {total}: {_MESSAGES[status]}" for status, count in counts.items()]
+        return "\n".join(lines) or "The batch is empty."
 
-    def _tally(self) -> list[tuple[Status, int]]:
-        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        return [(Status(code), int(count)) for code, count in zip(codes, counts, strict=True)]
+    def _counts(self) -> dict[Status, int]:
+        """Of a batch that is spread over several processes, this one's share."""
+        seen: Any = self.status
+        if isinstance(seen, jax.Array) and not seen.is_fully_addressable:
+            shards = {str(shard.index): shard.data for shard in seen.addressable_shards}
+            seen = np.concatenate([np.ravel(shard) for shard in shards.values()])
+        codes, counts = np.unique(np.asarray(seen), return_counts=True)
+        return {Status(code): int(count) for code, count in zip(codes, counts, strict=True)}
 
     def __repr__(self) -> str:
         names = ("success", "status", "fun", "x", "jac", "nit", "nfev")
@@ -101,9 +141,8 @@ class Result:
             rows["aux"] = self.aux
         readable = isinstance(self.status, jax.Array | np.ndarray)
         if readable and not isinstance(self.status, jax.core.Tracer) and self.status.dtype == "i4":
-            single = self.status.ndim == 0
-            labels = [s.name if single else f"{count} {s.name}" for s, count in self._tally()]
-            rows = {"message": self.message, **rows, "status": ", ".join(labels)}
+            label = tally(self._counts()) if self.status.ndim else Status(int(self.status)).name
+            rows = {"message": self.message, **rows, "status": label}
         with np.printoptions(threshold=12, edgeitems=3):
             lines = [
                 f"{name:>7}: " + textwrap.indent(str(value), " " * 9).lstrip()

@@ -21,9 +21,15 @@ class Kept(NamedTuple):
     yardstick: Scalar
 
 
-def apply(verdict: Verdict, state: State, x: Vector, gradient: Vector, value: Scalar) -> Kept:
+def apply(
+    verdict: Verdict, state: State, x: Vector, gradient: Vector, value: Scalar, in_lanes: bool
+) -> Kept:
     """The vectors after a search that ended at x, with that gradient and value."""
     search = state.trial.search
+
+    # The work changes nothing when it is not called for, so lanes save the decision.
+    def only_if(condition: Scalar, work: Callable[[Kept], Kept], kept: Kept) -> Kept:
+        return work(kept) if in_lanes else _at_most_once(condition, work, kept)
 
     # The direction comes from `kept`, so that XLA neither hoists this work nor copies for it.
     def lowest(kept: Kept) -> Vector:
@@ -32,7 +38,7 @@ def apply(verdict: Verdict, state: State, x: Vector, gradient: Vector, value: Sc
 
     def save(kept: Kept) -> Kept:
         kept = kept._replace(saved=select(verdict.save, lowest(kept), kept.saved))
-        return _only_if(verdict.retreat | verdict.measure, go_back, kept)
+        return only_if(verdict.retreat | verdict.measure, go_back, kept)
 
     def go_back(kept: Kept) -> Kept:
         x = first_of(
@@ -42,30 +48,28 @@ def apply(verdict: Verdict, state: State, x: Vector, gradient: Vector, value: Sc
             otherwise=state.x,
         )
         direction = select(verdict.retreat, [0] * len(x), kept.direction)
-        rounding_error = _rounding_error(x, gradient, value, state.epsilon)
-        return Kept(
-            x, direction, kept.saved, select(verdict.measure, rounding_error, kept.yardstick)
-        )
+        error = rounding_error(x, gradient, value, state.epsilon)
+        return Kept(x, direction, kept.saved, select(verdict.measure, error, kept.yardstick))
 
     kept = Kept(x, state.direction, state.saved, state.yardstick)
-    return _only_if(verdict.save | verdict.retreat | verdict.measure, save, kept)
+    return only_if(verdict.save | verdict.retreat | verdict.measure, save, kept)
 
 
-def _only_if(condition: Scalar, work: Callable[[Kept], Kept], kept: Kept) -> Kept:
+def _at_most_once(condition: Scalar, work: Callable[[Kept], Kept], kept: Kept) -> Kept:
     """A loop of no trips or one. It leaves the vectors in place, where `lax.cond` copies them."""
     return lax.while_loop(lambda c: c[0], lambda c: (~c[0], work(c[1])), (condition, kept))[1]
 
 
-def retry_step(rounding_error: Scalar, slope: Scalar) -> Scalar:
+def retry_step(error: Scalar, slope: Scalar) -> Scalar:
     """The first trial of a retry: it promises a decrease of a thousand rounding errors.
 
     If the search then climbs a smooth bowl, all that is left to gain along −g is a few dozen
     rounding errors, so rounding is what stopped the run. A kink or a wrong gradient shows none.
     """
-    return -1000 * rounding_error / slope
+    return -1000 * error / slope
 
 
-def _rounding_error(x: Vector, gradient: Vector, value: Scalar, epsilon: float) -> Scalar:
+def rounding_error(x: Vector, gradient: Vector, value: Scalar, epsilon: float) -> Scalar:
     """The error in f from rounding f itself, and from rounding each unknown."""
 
     def terms(x: jax.Array, g: jax.Array) -> list[jax.Array]:

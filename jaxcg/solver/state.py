@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import vectors
+from jaxcg import sharding, vectors
 from jaxcg.directions.method import Method
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.linesearch.search import Line, Search, begin
+from jaxcg.linesearch.search import Line, Search, begin, no_line
 from jaxcg.scalars import Scalar
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.progress import Progress, initial_progress
@@ -30,6 +30,12 @@ class Solver(NamedTuple):
     method: Method
     linesearch: LineSearch
     limits: Limits
+    in_lanes: bool = False  # Whether many runs go in step, so that some need each rare branch.
+
+
+def no_objective(x: Vector) -> Evaluation:
+    """For a solver that is told its evaluations."""
+    raise AssertionError("This solver has nothing to evaluate.")
 
 
 class Trial(NamedTuple):
@@ -38,7 +44,7 @@ class Trial(NamedTuple):
     x: Vector
     evaluation: Evaluation
     slope: Scalar
-    largest: Scalar  # max|g|
+    largest: Scalar  # max|g|, if there is only one device.
     search: Search
 
 
@@ -64,11 +70,11 @@ class State(NamedTuple):
 
 def start(method: Method, x0: Vector, shapes: Evaluation, preconditioned: bool) -> State:
     """The state before the first evaluation, whose result will have these shapes."""
-    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    blank = jax.tree.map(_zeros, shapes)
     zeros = vectors.zeros_like(vectors.widen(x0))
     dtype = vectors.real_dtype(blank.value.dtype, *(leaf.dtype for leaf in x0))
     zero = jnp.zeros((), dtype)
-    line = Line(zero, zero, jnp.bool(False), jnp.bool(False), zero, zero)
+    line = no_line(zero)
     return State(
         x=x0,
         gradient=zeros,
@@ -82,3 +88,7 @@ def start(method: Method, x0: Vector, shapes: Evaluation, preconditioned: bool) 
         progress=initial_progress(dtype),
         trial=Trial(vectors.zeros_like(x0), blank, zero, zero, begin(line, zero, zero)),
     )
+
+
+def _zeros(like: Any) -> jax.Array:
+    return jnp.zeros(like.shape, like.dtype, out_sharding=sharding.explicit(like))

@@ -46,12 +46,97 @@ def test_complex_unknowns():
     )
 
 
-def test_a_failed_solve_or_a_singular_hessian_gives_nan():
-    def unconverged(a):
-        return jaxcg.minimize(lambda x: rosenbrock(x - a), np.zeros(2), maxiter=2).x[0]
+def test_a_preconditioned_pytree_with_aux_against_finite_differences():
+    weights = np.geomspace(1, 1e6, 100)
 
-    def singular(a):
-        return jaxcg.minimize(lambda x: x[0] ** 2 + x[1] ** 4 - a * x[1], np.zeros(2)).x[1]
+    def fun(x, data):
+        across = jnp.tanh(x["v"].mean() - data["a"] * x["s"])
+        return jnp.sum(weights * jnp.cosh(x["v"] - data["b"])) + across**2 + x["s"] ** 2, across
 
-    assert np.isnan(jax.grad(unconverged)(3.0))
-    assert np.isnan(jax.grad(singular)(0.0))
+    def precondition(g):
+        return {"v": g["v"] / weights, "s": g["s"]}
+
+    def found(t):
+        x0, data = {"v": np.zeros(100), "s": 0.0}, {"a": t[0], "b": t[1]}
+        options = {"has_aux": True, "gtol": 1e-8, "preconditioner": precondition, "history": 3}
+        result = jaxcg.minimize(fun, x0, (data,), **options)
+        return jnp.array([result.x["s"], result.x["v"][0], result.aux])
+
+    at, steps = jnp.array([0.7, 0.4]), 1e-4 * np.eye(2)
+    differences = np.transpose([(found(at + h) - found(at - h)) / 2e-4 for h in steps])
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        np.testing.assert_allclose(jacobian(found)(at), differences, atol=1e-4)
+
+
+# Objectives of (x, a), a start, and the derivative of the least value at a = 0.
+DEGENERATE = [
+    (lambda x, a: x[0] ** 2 + x[1] ** 4 - a * x[1], [0, 0], 0),  # A flat minimum, met exactly,
+    (lambda x, a: x[0] ** 2 + x[1] ** 4 - a * x[1], [1, 1], 0),  # and met to within gtol.
+    (lambda x, a: (x[0] + x[1] - 1 - a) ** 2 + 2 * a, [3, 1], 2),  # A line of minima,
+    (lambda x, a: (x[0] * x[1] - 1 - a) ** 2, [3, 1], 0),  # a curve of them,
+    (lambda x, a: (x @ x - 1 - a) ** 2, [0.2, 3], 0),
+    (lambda x, a: x[0] ** 2 - (x[1] - a) ** 2 + x[1] ** 4, [0, 0], 0),  # and a saddle.
+]
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacrev, jax.jacfwd])
+def test_a_singular_or_indefinite_hessian_gives_nan_for_x_but_not_for_the_value(jacobian, dtype):
+    def solve(a, x0, index):
+        def fun(x):
+            return jax.lax.switch(index, [case[0] for case in DEGENERATE], x, a)
+
+        return jaxcg.minimize(fun, x0)
+
+    @jax.jit
+    def derivatives(*inputs):
+        x = jacobian(lambda *inputs: solve(*inputs).x[1])(*inputs)
+        return solve(*inputs).success, x, jacobian(lambda *inputs: solve(*inputs).fun)(*inputs)
+
+    for index, (_, start, slope) in enumerate(DEGENERATE):
+        success, of_x, of_value = derivatives(dtype.type(0), jnp.array(start, dtype), index)
+        assert success
+        assert np.isnan(of_x), index
+        np.testing.assert_allclose(of_value, slope, atol=1e-2)
+
+
+def test_what_all_minima_share_has_a_derivative_in_reverse_mode(dtype):
+    def spread(penalty):
+        def fun(z):  # Adding a constant to z changes nothing.
+            centred = z - z.mean()
+            return jnp.sum((centred - jnp.array([1, -3, 2])) ** 2) + penalty * centred @ centred
+
+        z = jaxcg.minimize(fun, jnp.array([0.3, 0.1, 0.9])).x
+        return z[0] - z[1]
+
+    np.testing.assert_allclose(jax.grad(spread)(1.0), -1, rtol=1e-3)
+
+
+def test_a_failed_solve_gives_nan_unless_it_is_masked_out():
+    def solve(a, x0, cap):
+        result = jaxcg.minimize(lambda x: rosenbrock(x - a), x0, maxiter=cap)
+        return jnp.array([result.x[0], result.fun]), result.success
+
+    for jacobian in (jax.jacrev, jax.jacfwd):
+        derivatives = jax.jit(jacobian(solve, (0, 1), has_aux=True))
+        assert all(np.isnan(each).all() for each in derivatives(3.0, np.zeros(2), 2)[0])
+        in_a, in_start = derivatives(3.0, np.zeros(2), 1000)[0]
+        np.testing.assert_allclose(in_a, [1, 0], atol=1e-5)
+        assert (in_start == 0).all()
+
+    def masked(a):
+        found, success = jax.vmap(solve, (None, None, 0))(a, np.zeros(2), jnp.array([2, 1000]))
+        return jnp.sum(jnp.where(success[:, None], found, 0))
+
+    np.testing.assert_allclose(jax.grad(masked)(3.0), 1, atol=1e-5)
+
+
+def test_derivatives_cost_nothing_when_unused_and_hold_a_few_vectors():
+    def total(centre):
+        return jaxcg.minimize(
+            lambda x: jnp.cosh(x - centre).sum(), 0 * centre, method="GHZ1"
+        ).x.sum()
+
+    centre = jnp.linspace(0, 1, 100_000)
+    assert jax.jit(total).lower(centre).as_text().count("stablehlo.while") == 4
+    memory = jax.jit(jax.grad(total)).lower(centre).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 20 * centre.nbytes

@@ -1,0 +1,40 @@
+"""A record of a run's first iterates, in buffers of a fixed length."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg.scalars import Scalar, select
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class History:
+    """Entry k belongs to the point after k steps. Beyond the last, it is NaN, or 0 in `nfev`."""
+
+    fun: jax.Array
+    grad_norm: jax.Array  # In the norm that gtol bounds.
+    step: jax.Array  # The α in x + αd that led there.
+    nfev: jax.Array  # The evaluations made up to there.
+
+
+def blank(length: int, dtype: Any, earlier: History | None = None) -> History:
+    """Empty buffers, or ones that begin with an earlier record."""
+    unfilled = jnp.full(length, jnp.nan, dtype)
+    made = History(fun=unfilled, grad_norm=unfilled, step=unfilled, nfev=jnp.zeros(length, "int32"))
+    if earlier is None:
+        return made
+    return jax.tree.map(
+        lambda new, old: new.at[: len(old)].set(old[:length].astype(new.dtype)), made, earlier
+    )
+
+
+def record(history: History, due: Scalar, index: Scalar, **entries: Scalar) -> History:
+    index = select(due, index, len(history.fun))
+    written = {
+        name: getattr(history, name).at[index].set(entry, mode="drop")
+        for name, entry in entries.items()
+    }
+    return dataclasses.replace(history, **written)

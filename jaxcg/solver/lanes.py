@@ -1,0 +1,149 @@
+"""Solve a batch in lanes that go in step, one evaluation for each trip.
+
+No lane waits for another's line search. When enough lanes have finished, they hand in their
+results and take the next problems, so working memory follows the number of lanes.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from jaxcg import sharding
+from jaxcg.scalars import Scalar, once, select
+from jaxcg.solver import bars, iteration, lane_count, runs
+from jaxcg.solver.bars import BatchBar
+from jaxcg.solver.problem import Inputs, Problem
+from jaxcg.solver.result import Result, Status
+from jaxcg.solver.runs import Run
+
+Rows = list[jax.Array]  # The inputs that differ between members, with a row for each.
+
+_IDLE_SHARE = 8  # A refill costs about a trip, so it waits until one lane in so many is idle.
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    lanes: int | None  # `None` to suit the device and the problem.
+    bar: BatchBar | None = None
+
+
+def solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Result:
+    """Solve a batch. The leaves of `mapped` tell which inputs have a row for each member."""
+    leaves, structure = jax.tree.flatten(inputs)
+    flags = jax.tree.leaves(mapped)
+    rows = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+    shared = [None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+    lanes = plan.lanes or lane_count.default(problem, inputs, mapped)
+
+    def drive(rows: Rows, shared: list[Any]) -> Result:
+        def for_member(function: Callable[..., Any]) -> Callable[..., Any]:
+            def with_inputs(own: Rows, *more: Any) -> Any:
+                remaining = iter(own)
+                whole = [next(remaining) if leaf is None else leaf for leaf in shared]
+                return function(jax.tree.unflatten(structure, whole), *more)
+
+            return with_inputs
+
+        if min(lanes, len(rows[0])) == 1:
+            return _one_by_one(for_member(problem.solve), rows, plan.bar)
+        begin = jax.vmap(for_member(problem.begin))
+        trip = jax.vmap(for_member(functools.partial(_trip, problem)))
+        if lanes >= len(rows[0]):
+            return _all_at_once(begin, trip, rows, plan.bar)
+        return _refilling(begin, trip, rows, lanes, plan.bar)
+
+    # Batched once more, a refill would copy all the results. A batch this large can take turns.
+    return (sequential_vmap(drive) if lanes < len(rows[0]) else drive)(rows, shared)
+
+
+def _trip(problem: Problem, inputs: Inputs, run: Run) -> Run:
+    """One evaluation, and the turn if that ends a search. A finished run stays as it is."""
+    solver, state = problem.solver(inputs, in_lanes=True), run.state
+    search, busy = state.trial.search, once(runs.unfinished(run))
+    # Only a run that is continued can begin with a search that is over.
+    due = busy & iteration.searching(solver, state, search) if inputs.earlier else busy
+    trial = select(due, iteration.try_step(solver, state, search), state.trial)
+    tried = run._replace(state=state._replace(trial=trial))
+    ended = once(busy & ~iteration.searching(solver, state, trial.search))
+    return problem.watch(inputs, run, select(ended, runs.advance(solver, tried), tried))
+
+
+def _one_by_one(solve: Callable[[Rows], Result], rows: Rows, bar: BatchBar | None) -> Result:
+    """A single lane has nobody to keep step with, so it can branch like a lone solve."""
+    size = len(rows[0])
+
+    def next_member(unreported: Any, member: tuple[Scalar, Rows]) -> tuple[Any, Result]:
+        result = solve(member[1])
+        return bars.report(bar, unreported, result.status[None], member[0] == size - 1), result
+
+    return lax.scan(next_member, bars.no_counts(bar), (jnp.arange(size, dtype="int32"), rows))[1]
+
+
+def _all_at_once(begin: Callable, trip: Callable, rows: Rows, bar: BatchBar | None) -> Result:
+    rows = sharding.split_alike(rows, rows)
+
+    def one_trip(carry: tuple[Run, Any]) -> tuple[Run, Any]:
+        run = sharding.split_alike(trip(rows, carry[0]), rows)
+        busy = runs.unfinished(run)
+        news = _status_where(runs.unfinished(carry[0]) & ~busy, run)
+        return run, bars.report(bar, carry[1], news, ~busy.any())
+
+    start = sharding.split_alike(begin(rows), rows), bars.no_counts(bar)
+    run, _ = lax.while_loop(lambda carry: runs.unfinished(carry[0]).any(), one_trip, start)
+    return jax.vmap(runs.result)(run)
+
+
+class _Floor(NamedTuple):
+    run: Run  # In each lane,
+    member: jax.Array  # and whose it is. That of an idle lane lies beyond the batch.
+    taken: Scalar
+    results: Result
+    unreported: Any
+
+
+def _refilling(
+    begin: Callable, trip: Callable, rows: Rows, lanes: int, bar: BatchBar | None
+) -> Result:
+    size = len(rows[0])
+
+    def take(member: jax.Array) -> Rows:
+        return [row.at[member].get(mode="clip") for row in rows]
+
+    def work_and_refill(floor: _Floor) -> _Floor:
+        fewest = select(floor.taken < size, jnp.int32(lanes - max(1, lanes // _IDLE_SHARE)), 0)
+        run = lax.while_loop(
+            lambda run: jnp.sum(runs.unfinished(run), dtype="int32") > fewest,
+            functools.partial(trip, take(floor.member)),
+            floor.run,
+        )
+        done = ~runs.unfinished(run)
+        place = jnp.where(done, floor.member, size)
+        results = jax.tree.map(
+            lambda old, new: old.at[place].set(new, mode="drop"),
+            floor.results,
+            jax.vmap(runs.result)(run),
+        )
+        taken = floor.taken + jnp.cumsum(done, dtype="int32")
+        member = jnp.where(done, taken - 1, floor.member)
+        news = _status_where(place < size, run)
+        unreported = bars.report(bar, floor.unreported, news, (member >= size).all())
+        run = jax.vmap(select)(done & (member < size), begin(take(member)), run)
+        return _Floor(run, member, taken[-1], results, unreported)
+
+    member = jnp.arange(lanes, dtype="int32")
+    run = begin(take(member))
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros_like(leaf, shape=(size, *leaf.shape[1:])), jax.vmap(runs.result)(run)
+    )
+    start = _Floor(run, member, jnp.int32(lanes), blank, bars.no_counts(bar))
+    return lax.while_loop(lambda floor: (floor.member < size).any(), work_and_refill, start).results
+
+
+def _status_where(wanted: jax.Array, run: Run) -> jax.Array:
+    return select(wanted, jax.vmap(runs.result)(run).status, Status.RUNNING)

@@ -1,0 +1,98 @@
+"""A call after tracing: its functions on one side, and all of its numbers on the other."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+from jax import lax
+
+from jaxcg import sharding, vectors
+from jaxcg.directions.method import Method
+from jaxcg.linesearch.conditions import LineSearch
+from jaxcg.solver import continuation, history, pytrees, runs, state
+from jaxcg.solver.call import Call
+from jaxcg.solver.limits import Limits
+from jaxcg.solver.objective import Replay, traced_once
+from jaxcg.solver.pytrees import Layout
+from jaxcg.solver.result import Result
+from jaxcg.solver.runs import Run
+from jaxcg.solver.state import Solver
+from jaxcg.solver.watcher import Watcher
+from jaxcg.vectors import Vector
+
+
+class Inputs(NamedTuple):
+    data: list[Any]  # What the objective closed over,
+    metric: list[Any]  # and the preconditioner.
+    start: Vector
+    method: Method
+    linesearch: LineSearch
+    limits: Limits
+    earlier: Result | None
+    passengers: list[Any]  # The arrays in x0 that are not unknowns, for a callback to see.
+
+
+class Problem(NamedTuple):
+    evaluate: Replay
+    precondition: Replay | None
+    history: int
+    keep_state: bool
+    watcher: Watcher | None
+    layout: Layout  # Of x0 without its passengers.
+
+    def solver(self, inputs: Inputs, in_lanes: bool = False) -> Solver:
+        precondition = self.precondition
+        return Solver(
+            lambda x: self.evaluate(x, inputs.data),
+            None if precondition is None else lambda v: precondition(v, inputs.metric),
+            inputs.method,
+            inputs.linesearch,
+            inputs.limits,
+            in_lanes,
+        )
+
+    def begin(self, inputs: Inputs) -> Run:
+        preconditioned, earlier = self.precondition is not None, inputs.earlier
+        start = state.start(inputs.method, inputs.start, self.evaluate.shapes, preconditioned)
+        if earlier is not None:
+            start = continuation.resume(self.solver(inputs), start, earlier)
+        record = None
+        if self.history:
+            record = history.blank(
+                self.history, start.scale.dtype, None if earlier is None else earlier.history
+            )
+        run = Run(start, record, start if self.keep_state else None)
+        return run if self.watcher is None else runs.stoppable(run)
+
+    def solve(self, inputs: Inputs) -> Result:
+        watch = functools.partial(self.watch, inputs)
+        return runs.result(runs.iterate(self.solver(inputs), self.begin(inputs), watch=watch))
+
+    def watch(self, inputs: Inputs, before: Run, after: Run) -> Run:
+        """The run, halted if the watcher says so on seeing this change."""
+        if self.watcher is None:
+            return after
+        return self.watcher.in_loop(self.layout.fill(inputs.passengers), before, after)
+
+
+def trace(call: Call, watcher: Watcher | None) -> tuple[Problem, Inputs]:
+    objective, earlier = call.objective, call.earlier
+    start = [lax.convert_element_type(leaf, leaf.dtype) for leaf in call.start]  # No weak types.
+    start = [sharding.on_mesh(leaf) for leaf in start]
+    evaluate, data = traced_once(objective.evaluate, start)
+    if jax.typeof(evaluate.shapes.value).manual_axis_type.varying:
+        raise TypeError(
+            "The objective differs between the devices of a shard_map. Pass check_vma=False to "
+            "shard_map, or let jaxcg.minimize_batch(..., mesh=mesh) split the batch."
+        )
+    precondition = None
+    metric: list[Any] = []
+    if objective.preconditioner is not None:
+        precondition, metric = traced_once(objective.precondition, vectors.widen(start))
+
+    dtype = vectors.real_dtype(evaluate.shapes.value.dtype, *(leaf.dtype for leaf in start))
+    rules = call.rules.fit(start, precondition is not None, dtype)
+    limits = call.limits if earlier is None else call.limits.after(earlier.nit, earlier.nfev)
+    passengers, layout = pytrees.split(objective.x0, pytrees.is_array)
+    problem = Problem(evaluate, precondition, call.history, call.keep_state, watcher, layout)
+    return problem, Inputs(data, metric, start, *rules, limits, earlier, passengers)

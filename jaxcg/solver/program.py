@@ -1,0 +1,39 @@
+"""What is compiled for a call: a loop for one problem, another for a batch, and derivatives."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax.custom_batching import custom_vmap
+
+from jaxcg import sharding
+from jaxcg.solver import implicit, lanes
+from jaxcg.solver.bars import BatchBar
+from jaxcg.solver.call import Call
+from jaxcg.solver.lanes import Plan
+from jaxcg.solver.problem import Inputs, trace
+from jaxcg.solver.result import Result
+from jaxcg.solver.watcher import Watcher
+
+
+def solve(call: Call, watcher: Watcher | None, plan: Plan | None = None) -> Result:
+    """The result, whose `x` and `jac` are lists of leaves. The plan is for use under `vmap`."""
+    problem, inputs = trace(call, watcher)
+
+    def together(size: int, mapped: Sequence[Any], inputs: Inputs) -> tuple[Result, Any]:
+        quiet = watcher and watcher.callback and dataclasses.replace(watcher, progress=False)
+        # With several devices the batch may be sharded unseen, and a refill would gather it.
+        bar = BatchBar(size) if watcher and watcher.progress else None
+        default = Plan(None if sharding.one_device() else size, bar)
+        with sharding.mesh_of(inputs):
+            result = lanes.solve(
+                problem._replace(watcher=quiet), inputs, mapped[0], plan or default
+            )
+        return result, jax.tree.map(lambda _: True, result)
+
+    either: Any = custom_vmap(problem.solve)
+    either.def_vmap(together)
+    # An objective with effects may name the mapped axis, which only JAX's own batching keeps.
+    native = bool(problem.evaluate.jaxpr.effects) and plan is None and watcher is None
+    return implicit.differentiable(problem.solve if native else either, problem, inputs)

@@ -1,0 +1,97 @@
+"""`scale_by_cg`: a method's direction alone."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg import vectors
+from jaxcg.solver import arrival, stored
+from jaxcg.solver.caching import call_compiled
+from jaxcg.solver.call import MethodOption, check_preconditioner, named_rules
+from jaxcg.solver.state import Evaluation, State
+from jaxcg.transformations import trees, turning
+from jaxcg.transformations.states import ScaleByCGState
+from jaxcg.vectors import Vector
+
+if TYPE_CHECKING:
+    import optax
+
+_LEAST_COSINE = 0.95  # Between the last direction and the step that was then taken.
+
+
+def scale_by_cg(
+    method: MethodOption = "auto", *, preconditioner: Callable[[Any], Any] | None = None
+) -> "optax.GradientTransformation":
+    """Replace the gradient by −d, for the direction d of a method.
+
+    Like `optax.scale_by_lbfgs`, it is meant to be followed by `optax.scale(-1)` and a line
+    search. The step length is read from the parameters. If they did not move along d, the
+    method restarts. d always points downhill for the gradient that was passed.
+
+    Args:
+        method: As for `minimize`.
+        preconditioner: As for `minimize`.
+    """
+    import optax
+
+    rules = named_rules(method, None)
+    check_preconditioner(preconditioner)
+
+    def options(params: Any) -> turning.Options:
+        return turning.options(params, rules, None, preconditioner)
+
+    def init(params: Any) -> ScaleByCGState:
+        x = trees.unknowns(params)
+        zero = jnp.zeros((), trees.scalar_dtype(x))
+        kept = _kept(turning.blank(options(params).solver(), x, zero)) if x else {}
+        # A copy, so that the caller may donate both the parameters and the state.
+        return ScaleByCGState(jnp.int32(0), jax.tree.map(jnp.copy, stored.pack(kept)))
+
+    def update(updates: Any, last: ScaleByCGState, params: Any = None) -> Any:
+        if params is None:
+            raise TypeError("jaxcg.scale_by_cg needs the parameters: update(grad, state, params).")
+        if not trees.unknowns(params):
+            return updates, last  # Everything is masked.
+        given = options(params), last.solver, trees.vector(updates, params)
+        direction, kept = call_compiled(_turn, given)
+        ascent = trees.updates([-leaf for leaf in direction], params)
+        return ascent, ScaleByCGState(optax.safe_increment(last.count), kept)
+
+    return optax.GradientTransformation(init, update)
+
+
+def _kept(state: State) -> dict[str, Any]:
+    names = "x", "gradient", "preconditioned", "direction", "memory", "scale"
+    return {name: getattr(state, name) for name in names} | {"slope": state.line.slope}
+
+
+def _turn(
+    given: tuple[turning.Options, dict[str, Any], Vector], _: Any
+) -> tuple[Vector, dict[str, Any]]:
+    options, last, gradient = given
+    solver, x = options.solver(), trees.unknowns(options.params)
+    zero = jnp.zeros((), trees.scalar_dtype(x))
+    blank = turning.blank(solver, x, zero)
+    kept = stored.unpack(last, _kept(blank), turning.NEW_STATE)
+    state = blank._replace(line=blank.line._replace(slope=kept.pop("slope")), **kept)
+
+    s, d = vectors.subtract(vectors.widen(x), vectors.widen(state.x)), state.direction
+    (sd, ss), (dd,) = vectors.dots(s, [d, s], zero.dtype), vectors.dots(d, [d], zero.dtype)
+    along = sd > _LEAST_COSINE * jnp.sqrt(ss) * jnp.sqrt(dd)
+    state = state._replace(
+        trial=state.trial._replace(search=state.trial.search._replace(step=sd / dd))
+    )
+    solver, state = turning.arrived(solver, state, x, Evaluation(zero, gradient, None))
+    end = arrival.end_of_search(solver, state)
+    heading, memory = solver.method.turn(state.memory, arrival.move(state, end, d, ~along, ~along))
+    state = state._replace(
+        gradient=end.gradient,
+        preconditioned=end.preconditioned,
+        direction=heading.direction,
+        memory=memory,
+        scale=end.scale,
+        line=state.line._replace(slope=heading.slope),
+    )
+    return heading.direction, stored.pack(_kept(state))

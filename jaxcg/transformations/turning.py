@@ -1,0 +1,66 @@
+"""Hand the caller's gradient to the iteration, as the end of the last search."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcg import vectors
+from jaxcg.scalars import Number, Scalar, as_dtype
+from jaxcg.solver import pytrees, state
+from jaxcg.solver.call import Rules
+from jaxcg.solver.limits import Limits, make_limits
+from jaxcg.solver.objective import Objective
+from jaxcg.solver.state import Evaluation, Solver, State, no_objective
+from jaxcg.transformations import trees
+from jaxcg.vectors import Vector
+
+NEW_STATE = "Call init again for these parameters."
+
+
+class Options(NamedTuple):
+    params: Any
+    rules: Rules
+    limits: Limits
+    preconditioner: Callable[[Any], Any] | None
+
+    def solver(self) -> Solver:
+        """A solver that can turn. It has no objective to evaluate."""
+        x, preconditioned = trees.unknowns(self.params), self.preconditioner is not None
+        rules = self.rules.fit(x, preconditioned, trees.scalar_dtype(x))
+        places = pytrees.with_unknowns(self.params, [0.0] * len(x))
+        given = Objective(no_objective, False, False, self.preconditioner, (), places)
+        precondition = given.precondition if preconditioned else None
+        return Solver(no_objective, precondition, *rules, self.limits)
+
+
+def options(params: Any, rules: Rules, gtol: Number | None, preconditioner: Any) -> Options:
+    dtype = trees.scalar_dtype(trees.unknowns(params))
+    return Options(params, as_dtype(rules, dtype), limits(gtol, dtype), preconditioner)
+
+
+def limits(gtol: Number | None, dtype: Any) -> Limits:
+    """The caller's loop sets the caps. It may have a tolerance too, tighter than any default."""
+    made = make_limits(0.0 if gtol is None else gtol, math.inf, False, math.inf, None, dtype)
+    return dataclasses.replace(made, lenient=np.bool(gtol is None))
+
+
+def blank(solver: Solver, x: Vector, value: Scalar) -> State:
+    """The state before the first step, for values like this one."""
+    return state.start(
+        solver.method, x, Evaluation(value, x, None), solver.precondition is not None
+    )
+
+
+def arrived(
+    solver: Solver, before: State, x: Vector, evaluation: Evaluation
+) -> tuple[Solver, State]:
+    """The state, as if its search had ended on this evaluation at x."""
+    dtype, gradient = before.scale.dtype, vectors.widen(evaluation.gradient)
+    (slope,) = vectors.dots(gradient, [before.direction], dtype)
+    trial = state.Trial(x, evaluation, slope, vectors.largest(gradient, dtype), before.trial.search)
+    # Nothing is interpolated here, since the caller's gradient is a true one.
+    evaluated = dataclasses.replace(solver.linesearch, interpolate=False)
+    return solver._replace(linesearch=evaluated), before._replace(x=x, saved=x, trial=trial)

@@ -1,0 +1,105 @@
+"""`scipy_method` under SciPy's conventions."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, minimize, rosen, rosen_der
+
+import jaxcg
+from tests.support import rosenbrock
+
+START = np.array([-1.2, 1.0, 0.5])
+GHZ1 = jaxcg.scipy_method("GHZ1")
+
+
+@pytest.mark.parametrize("name", ["GHZ1", "auto"])
+def test_it_takes_the_steps_of_minimize_in_float64_with_x64_off(name):
+    seen, steps = [], []
+
+    def fun(x, factor):
+        assert not jax.config.jax_enable_x64
+        seen.append(x)
+        return factor * rosen(x), factor * rosen_der(x)
+
+    with jax.enable_x64(False):
+        method, options = jaxcg.scipy_method(name), {"return_all": True}
+        result = minimize(fun, START, 1.0, method, jac=True, tol=1e-11, options=options)
+    assert isinstance(result, OptimizeResult)
+    assert (result.success, result.status) == (True, 0)
+    assert all(
+        type(x) is np.ndarray and x.dtype == "float64" for x in (*seen, result.x, result.jac)
+    )
+    assert abs(rosen_der(result.x)).max() <= 1e-11
+    assert (result.fun, result.nfev, result.nit) == (
+        rosen(result.x),
+        len(seen),
+        len(result.allvecs) - 1,
+    )
+    jaxcg.minimize(rosenbrock, START, method=name, maxiter=10, callback=lambda r: steps.append(r.x))
+    np.testing.assert_allclose(result.allvecs[1:11], steps, atol=1e-6)
+
+
+def test_finite_differences_and_an_objective_that_scribbles():
+    calls = []
+
+    def fun(x):
+        calls.append(rosen(x))
+        x[:] = np.nan
+        return [calls[-1]]
+
+    result = minimize(fun, [0, 0, 0], method=GHZ1)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-5)
+    assert result.nfev == len(calls) == 7 * result.njev
+    assert minimize(fun, START, method=GHZ1, options={"maxfev": 50}).nfev <= 50
+
+
+def test_differences_are_one_sided_at_the_edge_of_the_domain():
+    def fun(x):
+        return np.sum((x - 1) ** 2) if (x >= 0).all() else np.nan
+
+    np.testing.assert_allclose(minimize(fun, np.zeros(3), method=GHZ1).x, 1, atol=1e-6)
+
+
+def test_both_kinds_of_callback_and_stopping():
+    points, values = [], []
+
+    def watch(intermediate_result):
+        values.append(intermediate_result.fun)
+        if len(values) == 4:
+            raise StopIteration
+
+    result = minimize(rosen, START, jac=rosen_der, method=GHZ1, callback=points.append)
+    assert len(points) == result.nit
+    result = minimize(rosen, START, jac=rosen_der, method=GHZ1, callback=watch)
+    assert (result.success, result.status, result.nit) == (False, 99, 4)
+    assert result.fun <= values[-1] == rosen(points[3])
+
+
+def test_caps_failures_and_printing(capsys):
+    options = {"maxiter": 3, "gtol": 1e-9, "disp": True}
+    result = minimize(rosen, START, jac=rosen_der, method=GHZ1, tol=1e9, options=options)
+    assert (result.success, result.status, result.nit) == (False, 1, 3)
+    assert "MAX_ITERATIONS" in capsys.readouterr().out
+    assert minimize(lambda x: np.nan, START, method=GHZ1).status == 3
+    assert "UNBOUNDED" in minimize(np.sum, START, jac=np.ones_like, method=GHZ1).message
+    with pytest.raises(ZeroDivisionError):
+        minimize(lambda x: 1 / 0, START, method=GHZ1)
+
+
+def test_refusals_and_warnings():
+    for limits in (
+        {"bounds": [(0, 1)] * 3},
+        {"bounds": Bounds(0, 1)},
+        {"constraints": {"type": "eq", "fun": np.sum}},
+    ):
+        with pytest.raises(ValueError, match="cannot handle bounds or constraints"):
+            minimize(rosen, START, method=GHZ1, **limits)
+    with pytest.raises(ValueError, match="real scalar"):
+        minimize(lambda x: x, START, method=GHZ1)
+    with pytest.raises(ValueError, match="Did you mean"):
+        jaxcg.scipy_method("GHZ3")
+    with pytest.warns(OptimizeWarning, match="xtol"):
+        minimize(rosen, START, jac=rosen_der, method=GHZ1, options={"xtol": 1})
+    with pytest.warns(RuntimeWarning, match="hess"):
+        minimize(rosen, START, jac=rosen_der, hess=np.eye, method=GHZ1)
