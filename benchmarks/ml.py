@@ -20,6 +20,7 @@ COLUMNS = ("solver", "solved", "evaluations", "run_s", "vectors", "rate")
 REFERENCE = "optax.lbfgs"
 PATIENCE = 10  # A solver gets this many times the reference's steps, and Adam three times that.
 RATES = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0)
+METHODS = ("auto", "GHZ1")
 OPTIMIZERS: dict[str, Callable[[], Any]] = {
     REFERENCE: optax.lbfgs,
     "lbfgs + our search": lambda: optax.lbfgs(linesearch=jaxcg.scale_by_hager_zhang_linesearch()),
@@ -95,7 +96,7 @@ def _tuned_adam(model: Model, goal: Any) -> tuple[Callable[[], Any], float]:
     return functools.partial(solve, most, best), best
 
 
-def measure(problem: str, seed: int, with_adam: bool = True) -> list[runner.Row]:
+def measure(problem: str, seed: int, budget: float = 0.7) -> list[runner.Row]:
     model = MODELS[problem](seed)
     model = model._replace(params=jax.device_put(model.params), data=jax.device_put(model.data))
 
@@ -112,20 +113,26 @@ def measure(problem: str, seed: int, with_adam: bool = True) -> list[runner.Row]
         name: functools.partial(trainer, goal, PATIENCE * model.steps)
         for name, trainer in trainers.items()
     }
-    runs |= {f"minimize, {method}": _minimize(method, model, goal) for method in ("auto", "GHZ1")}
+    runs |= {f"minimize, {method}": _minimize(method, model, goal) for method in METHODS}
     notes = {name: {"vectors": vectors(build())} for name, build in OPTIMIZERS.items()}
-    if with_adam:
-        runs["Adam"], rate = _tuned_adam(model, goal)
-        notes["Adam"] = {"vectors": vectors(optax.adam(rate)), "rate": rate}
+    runs["Adam"], rate = _tuned_adam(model, goal)
+    notes["Adam"] = {"vectors": vectors(optax.adam(rate)), "rate": rate}
 
     def row(name: str) -> runner.Row:
         value, evaluations = runs[name]()
         solved = bool(value <= goal)
-        seconds = best_time(lambda: jax.block_until_ready(runs[name]()), 0.7) if solved else np.nan
+        seconds = (
+            best_time(lambda: jax.block_until_ready(runs[name]()), budget) if solved else np.nan
+        )
         costs = {"solved": int(solved), "evaluations": int(evaluations), "run_s": f"{seconds:.4g}"}
         return {"solver": name, **costs, **notes.get(name, {})}
 
     return [row(name) for name in runs]
+
+
+def _span(values: pd.Series) -> str:
+    ends = dict.fromkeys(f"{end:.0f}" for end in (values.min(), values.max()))
+    return "–" if values.isna().all() else " to ".join(ends)
 
 
 def summarize(rows: pd.DataFrame) -> str:
@@ -142,7 +149,9 @@ def summarize(rows: pd.DataFrame) -> str:
             {name: cells(part) for name, part in rows.groupby("problem", sort=False)}
         )
 
-    times = table("run_s").assign(**{"State, in vectors": rows.groupby("solver")["vectors"].min()})
+    times = table("run_s").assign(
+        **{"State, in vectors": rows.groupby("solver")["vectors"].agg(_span)}
+    )
     parts = {"Time": times, "Evaluations": table("evaluations")}
     return "\n\n".join(
         report.markdown(part, f"{title} ÷ {REFERENCE}") for title, part in parts.items()

@@ -1,12 +1,13 @@
 """Tables and Dolan–Moré profiles from the rows that a benchmark wrote."""
 
-import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+
+from jaxcg import plot
 
 
 def costs(rows: pd.DataFrame, column: str) -> pd.DataFrame:
@@ -41,18 +42,11 @@ def profiles(tables: Mapping[str, pd.DataFrame], path: Path, widest: float = 64)
     """One performance profile for each titled table of costs, side by side."""
     figure = Figure(figsize=(5 * len(tables) + 1.8, 4.2), layout="constrained")
     panels = figure.subplots(1, len(tables), sharey=True, squeeze=False)[0]
-    factors = np.geomspace(1, widest, 400)
     for axes, (title, table) in zip(panels, tables.items(), strict=True):
-        table = table.where(table != 0, 1)
-        relative = table.div(table.min(axis=1), axis=0)
-        for solver, style in zip(table.columns, _styles(), strict=False):
-            within = (relative[solver].to_numpy()[:, None] <= factors).mean(axis=0)
-            axes.step(factors, within, where="post", label=solver, **style)
-        axes.set_xscale("log", base=2)
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.set(title=title, xlabel="factor τ of the best solver", xlim=(1, widest), ylim=(0, 1))
-        axes.grid(alpha=0.3)
-    panels[0].set_ylabel("share of problems solved within τ")
+        plot.performance_profile(table.where(table != 0, 1), max_factor=widest, ax=axes)
+        axes.get_legend().remove()
+        axes.set_title(title)
+        axes.label_outer()
     shown = {
         label: line
         for axes in panels
@@ -60,8 +54,3 @@ def profiles(tables: Mapping[str, pd.DataFrame], path: Path, widest: float = 64)
     }
     figure.legend(shown.values(), shown.keys(), loc="outside right center")
     figure.savefig(path, dpi=100)
-
-
-def _styles() -> Sequence[dict[str, str]]:
-    colours = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00")
-    return [{"ls": ls, "color": c} for ls, c in itertools.product(("-", "--", ":"), colours)]

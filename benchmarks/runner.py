@@ -50,9 +50,16 @@ def best_time(run: Callable[[], object], budget: float = 0.1) -> float:
 
 
 def run(
-    measure: Callable[..., list[Row]], jobs: Sequence[Row], columns: Sequence[str], path: Path
+    measure: Callable[..., list[Row]],
+    jobs: Sequence[Row],
+    columns: Sequence[str],
+    path: Path,
+    isolate: bool = False,
 ) -> None:
-    """Write the rows of `measure(**job)` for each job that the file does not have yet."""
+    """Write the rows of `measure(**job)` for each job that the file does not have yet.
+
+    With `isolate`, each job gets a process of its own, in which JAX has not started.
+    """
     fields = [*jobs[0], *columns, "note"]
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("a+", newline="") as file:
@@ -63,17 +70,21 @@ def run(
             writer.writeheader()
         waiting = [job for job in jobs if tuple(map(str, job.values())) not in done]
         progress = tqdm(waiting, initial=len(jobs) - len(waiting), total=len(jobs), unit="run")
-        worker = _new_worker()
+        worker = _new_worker(isolate)
         for job in progress:
             progress.set_postfix_str(" ".join(map(str, job.values())))
             try:
                 rows = worker.submit(measure, **job).result()
             except BrokenProcessPool:
-                rows, worker = [{"note": "time limit or crash"}], _new_worker()
+                rows, worker = [{"note": "time limit or crash"}], _new_worker(isolate)
             writer.writerows(job | row for row in rows)
             file.flush()
         worker.shutdown()
 
 
-def _new_worker() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn"))
+def _new_worker(isolate: bool) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(
+        1,
+        mp_context=multiprocessing.get_context("spawn"),
+        max_tasks_per_child=1 if isolate else None,
+    )

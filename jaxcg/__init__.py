@@ -1,9 +1,9 @@
 """Nonlinear conjugate gradient minimizers compiled by JAX.
 
-The names in `__all__` are the public interface, with those of `jaxcg.plot`. The other submodules
-are not part of it.
+The names in `__all__` are the public interface. No submodule but `plot` is part of it.
 """
 
+from jaxcg import plot
 from jaxcg._batch import minimize_batch
 from jaxcg._minimize import minimize
 from jaxcg._scipy import scipy_method
@@ -25,6 +25,7 @@ __all__ = [
     "methods",
     "minimize",
     "minimize_batch",
+    "plot",
     "scale_by_cg",
     "scale_by_hager_zhang_linesearch",
     "scipy_method",

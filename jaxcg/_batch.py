@@ -10,12 +10,14 @@ from jax.sharding import Mesh
 
 from jaxcg import checks
 from jaxcg._minimize import minimize
-from jaxcg.solver import axes, meshes, program, pytrees
-from jaxcg.solver.bars import BatchBar
-from jaxcg.solver.call import Call, checked, restored
-from jaxcg.solver.lanes import Plan
+from jaxcg.batching import axes, meshes
+from jaxcg.batching.lanes import Plan
+from jaxcg.driver import program
+from jaxcg.driver.bars import BatchBar
+from jaxcg.driver.call import Call, checked, restored
+from jaxcg.driver.watcher import Watcher, checked_watcher
+from jaxcg.solver import pytrees
 from jaxcg.solver.result import Result
-from jaxcg.solver.watcher import Watcher, checked_watcher
 
 _DEFAULTS = checks.defaults(minimize)
 

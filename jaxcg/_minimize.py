@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxcg import checks
+from jaxcg.driver import hosted, program
+from jaxcg.driver.call import MethodOption, checked, restored
+from jaxcg.driver.watcher import checked_watcher
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.scalars import Number
-from jaxcg.solver import hosted, program
-from jaxcg.solver.call import MethodOption, checked, restored
 from jaxcg.solver.result import Result
-from jaxcg.solver.watcher import checked_watcher
 
 
 def minimize(

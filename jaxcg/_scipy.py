@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxcg import checks
+from jaxcg.driver.ask_tell import AskTell
+from jaxcg.driver.call import MethodOption, Rules, named_rules
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.solver.ask_tell import AskTell
-from jaxcg.solver.call import MethodOption, Rules, named_rules
 from jaxcg.solver.limits import make_limits
 from jaxcg.solver.result import Result, Status
 

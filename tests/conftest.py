@@ -1,3 +1,5 @@
+import os
+
 import hypothesis
 import jax
 import numpy as np
@@ -7,6 +9,10 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 jax.config.update("jax_enable_x64", True)
+
+# Compiling is most of the tests' time, and in JAX 0.10 the older code generator takes half as long.
+if jax.__version_info__[:2] == (0, 10):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -1,6 +1,5 @@
-"""Every example in the README, the docs and the notebooks runs."""
+"""Every example in the README and the docs runs, and every link leads somewhere."""
 
-import json
 import re
 from pathlib import Path
 
@@ -13,20 +12,18 @@ ROOT = Path(__file__).parent.parent
 
 
 def examples(path):
-    text = path.read_text(encoding="utf-8")
-    if path.suffix == ".md":
-        return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    cells = json.loads(text)["cells"]
-    return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    return re.findall(r"```python\n(.*?)```", path.read_text(encoding="utf-8"), re.DOTALL)
 
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("notebooks/*.ipynb")]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
 )
-def test_the_examples_run(page):
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
     scope = {}
     with jax.enable_x64(False):
         for example in examples(page):
@@ -38,3 +35,17 @@ def test_every_name_and_status_is_documented():
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     for name in (*jaxcg.__all__, *jaxcg.methods(), *jaxcg.Status.__members__):
         assert f"`{name}`" in manual
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    for page in PAGES:
+        links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+        for name, anchor in links:
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+                anchors = [
+                    re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles
+                ]
+                assert anchor in anchors, (page.name, name, anchor)

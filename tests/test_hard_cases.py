@@ -76,7 +76,8 @@ def test_right_answer_or_right_status(table, batched, kind, dtype, capfd):
         return jaxcg.minimize(by_index, x0, (index, table), method=KINDS[kind])
 
     if batched:
-        batch = jax.vmap(solve)(starts, jnp.arange(len(cases)))
+        args = jnp.arange(len(cases)), table
+        batch = jaxcg.minimize_batch(by_index, starts, args, method=KINDS[kind], lanes=4)
         results = [jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(len(cases))]
     else:
         results = [solve(start, index) for index, start in enumerate(starts)]

@@ -71,7 +71,7 @@ class Hybrid(Method):
     def linesearch(self) -> LineSearch:  # type: ignore[override]
         return self.base.linesearch
 
-    def fit(self, x: Vector, preconditioned: bool) -> Method:
+    def fit(self, x: Vector, preconditioned: bool, work: float = 0) -> Method:
         count = vectors.size(x)
         return LBFGS(self.linesearch, count, period=6 * count) if count <= self.size else self
 

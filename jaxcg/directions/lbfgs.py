@@ -29,6 +29,8 @@ class LBFGS(Method):
     size: int = dataclasses.field(metadata={"static": True})
     # If set, the memory is emptied after this many steps.
     period: int | None = dataclasses.field(default=None, metadata={"static": True})
+    # Whether to scale H by the flattest pair, not the newest.
+    bold: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def init(self, gradient: vectors.Vector, dtype: Any) -> Memory:
         rows, empty = 2 * self.size, secants.empty(self.size, dtype)
@@ -50,7 +52,8 @@ class LBFGS(Method):
         products = stacks.dots(pairs, move.gradient, gg.dtype)
         s_y, y_y = (products - memory.products).reshape(-1, 2).T
         known = secants.without_oldest(memory.secants)
-        known = select(learn, secants.with_pair(known, s_y, y_y, sy, yy), known)
+        learnt = secants.with_pair(known, s_y, y_y, sy, yy)
+        known = select(learn, secants.emboldened(learnt) if self.bold else learnt, known)
         weights = jnp.stack(secants.weights(known, *products.reshape(-1, 2).T), axis=1).ravel()
         slope = jnp.sum(weights * products) - known.gamma * gg
 

@@ -47,8 +47,8 @@ class Recipe(abc.ABC):
     """A method as the caller names it. A pytree, whose leaves are its numeric parameters."""
 
     @abc.abstractmethod
-    def fit(self, x: Vector, preconditioned: bool) -> "Method":
-        """The method to run on unknowns of these shapes and dtypes."""
+    def fit(self, x: Vector, preconditioned: bool, work: float = 0) -> "Method":
+        """The method for such unknowns, if an evaluation takes so many operations."""
 
 
 class Method(Recipe):
@@ -56,7 +56,7 @@ class Method(Recipe):
 
     linesearch: LineSearch
 
-    def fit(self, x: Vector, preconditioned: bool) -> "Method":
+    def fit(self, x: Vector, preconditioned: bool, work: float = 0) -> "Method":
         return self
 
     @abc.abstractmethod

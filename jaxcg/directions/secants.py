@@ -20,7 +20,7 @@ class Secants(NamedTuple):
     inverse: jax.Array  # R⁻¹. The row and the column of an empty slot are 0.
     yy: jax.Array  # YᵀY
     sy: jax.Array  # D
-    gamma: Scalar  # s·y / y·y of the newest pair.
+    gamma: Scalar  # s·y / y·y, as a rule of the newest pair.
     slot: Scalar  # Where the next pair goes.
 
 
@@ -55,6 +55,16 @@ def with_pair(secants: Secants, s_y: jax.Array, y_y: jax.Array, sy: Scalar, yy: 
         gamma=sy / yy,
         slot=select(secants.slot == size - 1, 0, secants.slot + 1),
     )
+
+
+def emboldened(secants: Secants) -> Secants:
+    """With twice the γ of the flattest pair, unless the newest shows that to be out of date.
+
+    γ stands for the directions that the pairs miss. A long memory holds all the steep ones.
+    """
+    held = jnp.diagonal(secants.inverse) != 0
+    flattest = jnp.max(select(held, secants.sy / jnp.diagonal(secants.yy), 0))
+    return secants._replace(gamma=jnp.minimum(2 * flattest, 20 * secants.gamma))
 
 
 def with_cross(matrix: jax.Array, where: jax.Array, entries: jax.Array) -> jax.Array:

@@ -1,1 +1,1 @@
-"""One iteration and what surrounds it: the objective, stopping, derivatives and the result."""
+"""One iteration, its state, and what it takes and gives: the objective, limits and result."""

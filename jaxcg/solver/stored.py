@@ -19,6 +19,11 @@ def pack(tree: Any) -> dict[str, jax.Array]:
     return {"format": jnp.int32(_FORMAT), **_by_name(tree)}
 
 
+def apart(state: T) -> T:
+    """A new state in which no two leaves share a buffer, so that the caller may donate it."""
+    return jax.tree.map(jnp.copy, state)
+
+
 def unpack(stored: Mapping[str, Any], like: T, advice: str) -> T:
     """The stored arrays, in the structure and the dtypes of `like`."""
     wanted = _by_name(like)

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import jax
 import jax.numpy as jnp
 
 from jaxcg import vectors
+from jaxcg.driver.caching import call_compiled
+from jaxcg.driver.call import MethodOption, check_preconditioner, named_rules
 from jaxcg.solver import arrival, stored
-from jaxcg.solver.caching import call_compiled
-from jaxcg.solver.call import MethodOption, check_preconditioner, named_rules
 from jaxcg.solver.state import Evaluation, State
 from jaxcg.transformations import trees, turning
 from jaxcg.transformations.states import ScaleByCGState
@@ -46,8 +45,7 @@ def scale_by_cg(
         x = trees.unknowns(params)
         zero = jnp.zeros((), trees.scalar_dtype(x))
         kept = _kept(turning.blank(options(params).solver(), x, zero)) if x else {}
-        # A copy, so that the caller may donate both the parameters and the state.
-        return ScaleByCGState(jnp.int32(0), jax.tree.map(jnp.copy, stored.pack(kept)))
+        return stored.apart(ScaleByCGState(jnp.int32(0), stored.pack(kept)))
 
     def update(updates: Any, last: ScaleByCGState, params: Any = None) -> Any:
         if params is None:
@@ -83,10 +81,11 @@ def _turn(
     state = state._replace(
         trial=state.trial._replace(search=state.trial.search._replace(step=sd / dd))
     )
-    solver, state = turning.arrived(solver, state, x, Evaluation(zero, gradient, None))
+    state = turning.arrived(state, x, Evaluation(zero, gradient, None))
     end = arrival.end_of_search(solver, state)
     heading, memory = solver.method.turn(state.memory, arrival.move(state, end, d, ~along, ~along))
     state = state._replace(
+        x=x,
         gradient=end.gradient,
         preconditioned=end.preconditioned,
         direction=heading.direction,

@@ -1,7 +1,9 @@
 """`cg`: one iteration of `minimize` for each update.
 
 An update first turns, since only then is the gradient known as earlier transformations left it,
-and then searches. So the stored state is that of a search that has ended.
+and then searches. So the stored state is that of a search that has ended. Where `minimize`
+interpolates a point, the parameters stay on the trial that was evaluated, and the next line
+begins at the interpolated point.
 """
 
 from collections.abc import Callable
@@ -10,18 +12,21 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 
 from jaxcg import checks, vectors
+from jaxcg.driver import work
+from jaxcg.driver.caching import call_compiled
+from jaxcg.driver.call import MethodOption, check_preconditioner, named_rules
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.scalars import Number, Scalar, select
 from jaxcg.solver import iteration, retreat, stored
-from jaxcg.solver.caching import call_compiled
-from jaxcg.solver.call import MethodOption, check_preconditioner, named_rules
 from jaxcg.solver.limits import DEFAULT_GTOL
 from jaxcg.solver.progress import judge
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import Evaluation, Solver, State
-from jaxcg.transformations import request, stepping, trees, turning
+from jaxcg.transformations import kept, request, stepping, trees, turning
 from jaxcg.transformations.states import CGState, SearchInfo
 from jaxcg.transformations.stepping import Step
+from jaxcg.transformations.turning import Options
+from jaxcg.vectors import Vector
 
 if TYPE_CHECKING:
     import optax
@@ -64,38 +69,43 @@ def cg(
     check_preconditioner(preconditioner)
     checks.require_scalars("gtol", turning.limits(gtol, "float32"))
 
-    def options(params: Any) -> turning.Options:
+    def options(params: Any) -> Options:
         return turning.options(params, rules, gtol, preconditioner)
 
     def init(params: Any) -> CGState:
         x, count = trees.unknowns(params), jnp.int32(0)
         zero = jnp.zeros((), trees.scalar_dtype(x))
-        kept = _kept(turning.blank(options(params).solver(), x, zero)) if x else {}
-        return CGState(
+        state = CGState(
             count=count,
             status=jnp.int32(Status.RUNNING),
             learning_rate=zero,
             value=zero + jnp.inf,
             grad=trees.stored_gradient(vectors.zeros_like(x), params),
             info=SearchInfo(count, jnp.bool(False)),
-            solver=stored.pack({**kept, "mark": jnp.uint32(0)}),
+            solver=stored.pack(kept.blank(options(params)) if x else {}),
         )
+        return stored.apart(state)
 
     def update(updates: Any, last: CGState, params: Any = None, **keywords: Any) -> Any:
         if params is not None and not trees.unknowns(params):
             return updates, last  # Everything is masked.
-        given = request.checked("jaxcg.cg", has_aux, updates, params, keywords)
-        moved = given.mark(given.x) != last.solver.get("mark")
+        given = request.checked("jaxcg.cg", has_aux, updates, last, params, keywords)
+        chosen = options(params)._replace(work=work.operations(given.replay.jaxpr))
         precise = given.value.astype(given.replay.shapes.value.dtype)
         arrival = Evaluation(precise, trees.narrowed(given.updates, params), None)
-        state = call_compiled(_turn, (options(params), last._replace(grad=None), arrival, moved))
+        turn = chosen, last._replace(grad=None), arrival, given.gradient, given.moved
+        state, slope = call_compiled(_turn, turn)
 
-        solver = options(params).solver()._replace(evaluate=given.evaluate)
-        wanted = state.progress.status == Status.RUNNING
-        step = stepping.take(solver, state, given, wanted, moved & (given.value == last.value))
+        solver = chosen.solver()._replace(evaluate=given.evaluate)
+        running = state.progress.status == Status.RUNNING
+        wanted, confirm = running & ~state.progress.fresh, running & state.progress.fresh
+        aimed = state._replace(line=state.line._replace(slope=slope))
+        untouched = slope == state.line.slope  # By the transformations before this one.
+        step = stepping.take(solver, aimed, given, wanted, given.stale | confirm, lazy=untouched)
         status, state = _concluded(solver, state, step, wanted)
-        change = step.change(given.x)
-        value, gradient, _ = step.trial.evaluation
+
+        change, (value, gradient, _) = step.change(given.x), step.trial.evaluation
+        mark = given.mark(vectors.add(given.x, change))
         return trees.updates(change, params), CGState(
             count=optax.safe_increment(last.count),
             status=status,
@@ -103,47 +113,49 @@ def cg(
             value=value.astype(given.value.dtype),
             grad=trees.stored_gradient(gradient, params),
             info=step.info(wanted),
-            solver=stored.pack({**_kept(state), "mark": given.mark(vectors.add(given.x, change))}),
+            solver=last.solver | stored.pack(kept.of(chosen, state, mark)),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _kept(state: State) -> dict[str, Any]:
-    """What outlives an update. The caller holds x."""
-    names = "gradient", "preconditioned", "direction", "memory", "scale", "yardstick", "line"
-    kept = {name: getattr(state, name) for name in (*names, "progress")}
-    return kept | {"search": state.trial.search}
-
-
-def _turn(given: tuple[turning.Options, CGState, Evaluation, Scalar], _: Any) -> State:
-    """The state with the next search begun."""
-    options, last, arrival, moved = given
+def _turn(
+    given: tuple[Options, CGState, Evaluation, Vector, Scalar], _: Any
+) -> tuple[State, Scalar]:
+    """The state with the next search begun, and the objective's own slope along its line."""
+    options, last, arrival, true_gradient, moved = given
     solver, x = options.solver(), trees.unknowns(options.params)
     blank = turning.blank(solver, x, arrival.value)
-    kept = stored.unpack(last.solver, {**_kept(blank), "mark": jnp.uint32(0)}, turning.NEW_STATE)
-    search, _ = kept.pop("search"), kept.pop("mark")
-    state = blank._replace(**kept, trial=blank.trial._replace(search=search))
-    solver, state = turning.arrived(solver, state, x, arrival)
+    state = turning.arrived(kept.restored(options, last.solver, blank), x, arrival)
+    changed = moved | _objective_changed(solver, state, last)
 
-    # The fingerprint misses a change in the code of the objective, but its value shows that.
-    value = arrival.value.astype(state.scale.dtype)
-    error = retreat.rounding_error(x, vectors.widen(arrival.gradient), value, state.epsilon)
-    changed = moved | ~(abs(value - last.value) <= 100 * error + search.noise)
-    # So does a new gradient at a point where the run has been resting.
-    news = vectors.subtract(vectors.widen(arrival.gradient), state.gradient)
-    resting = last.info.num_linesearch_steps == 0
-    changed |= resting & (vectors.dots(news, [news], value.dtype)[0] != 0)
-    met = solver.limits.met(value, state.trial.largest)  # The caller may have tightened gtol.
-    changed |= (state.progress.status == Status.CONVERGED) & ~met
     scalars = "scale", "yardstick", "line", "progress"
     afresh = {name: select(changed, getattr(blank, name), getattr(state, name)) for name in scalars}
-    search = select(changed, blank.trial.search._replace(trials=jnp.int32(1)), search)
-    state = state._replace(**afresh, trial=state.trial._replace(search=search))
+    opened = blank.trial.search._replace(trials=jnp.int32(1))
+    trial = state.trial._replace(search=select(changed, opened, state.trial.search))
+    state = state._replace(**afresh, trial=trial)
     state = iteration.advance(solver, state, iteration.review(solver, state), forget=changed)
+
     # A NaN from the caller must not outlast the update that brought it.
-    usable = jnp.isfinite(state.line.slope)
-    return state._replace(direction=select(usable, state.direction, [0] * len(x)))
+    direction = select(jnp.isfinite(state.line.slope), state.direction, [0] * len(x))
+    altered = vectors.subtract(true_gradient, vectors.widen(arrival.gradient))
+    slope = state.line.slope + vectors.dots(altered, [direction], state.scale.dtype)[0]
+    return state._replace(direction=direction), slope
+
+
+def _objective_changed(solver: Solver, state: State, last: CGState) -> Scalar:
+    """Signs of a new task that the fingerprint misses, since they lie in code or in options."""
+    trial, dtype = state.trial, state.scale.dtype
+    value, gradient = trial.evaluation.value.astype(dtype), vectors.widen(trial.evaluation.gradient)
+    error = retreat.rounding_error(trial.x, gradient, value, state.epsilon)
+    new_value = ~(abs(value - last.value) <= 100 * error + trial.search.noise)
+    news = vectors.subtract(gradient, state.gradient)
+    resting = last.info.num_linesearch_steps == 0
+    new_gradient = resting & (vectors.dots(news, [news], dtype)[0] != 0)
+    new_gtol = (state.progress.status == Status.CONVERGED) & ~solver.limits.met(
+        value, trial.largest
+    )
+    return new_value | new_gradient | new_gtol
 
 
 def _concluded(solver: Solver, state: State, step: Step, wanted: Scalar) -> tuple[Scalar, State]:

@@ -32,6 +32,8 @@ class Request(NamedTuple):
     replay: Replay
     data: list[Any]
     data_mark: Scalar
+    moved: Scalar  # Whether the parameters or the data are not those of the last step.
+    stale: Scalar  # Whether the value is the one stored for those all the same.
 
     def evaluate(self, x: Vector) -> Evaluation:
         return self.replay(x, self.data)
@@ -42,7 +44,7 @@ class Request(NamedTuple):
 
 
 def checked(
-    name: str, has_aux: bool, updates: Any, params: Any, keywords: dict[str, Any]
+    name: str, has_aux: bool, updates: Any, last: Any, params: Any, keywords: dict[str, Any]
 ) -> Request:
     extra = dict(keywords)
     value, value_fn = extra.pop("value", None), extra.pop("value_fn", None)
@@ -69,8 +71,13 @@ def checked(
             raise TypeError(_MASKED.format(name=name)) from error
         raise
     value = jnp.asarray(value).astype(dtype).reshape(())
-    vectors = [trees.vector(tree, params) for tree in (updates if grad is None else grad, updates)]
-    return Request(x, value, vectors[0], vectors[1], replay, data, fingerprint.of(data))
+    gradient = trees.vector(updates if grad is None else grad, params)
+    data_mark = fingerprint.of(data)
+    moved = fingerprint.of([data_mark, *x]) != last.solver["mark"]
+    stale = moved & (value == last.value)
+    return Request(
+        x, value, gradient, trees.vector(updates, params), replay, data, data_mark, moved, stale
+    )
 
 
 def _with_extras(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[..., Any]:

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from jaxcg import checks, vectors
 from jaxcg.directions import names
+from jaxcg.driver.call import named_rules
 from jaxcg.linesearch import search as searches
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.linesearch.search import Line
 from jaxcg.scalars import Scalar, as_dtype, clip, select
 from jaxcg.solver import state, stored
-from jaxcg.solver.call import named_rules
 from jaxcg.solver.state import Solver
 from jaxcg.transformations import request, stepping, trees, turning
 from jaxcg.transformations.request import Request
@@ -61,13 +61,14 @@ def scale_by_hager_zhang_linesearch(
     def init(params: Any) -> ScaleByHagerZhangState:
         x = trees.unknowns(params)
         zero = jnp.zeros((), trees.scalar_dtype(x))
-        return ScaleByHagerZhangState(
+        state = ScaleByHagerZhangState(
             learning_rate=zero + 1,
             value=zero + jnp.inf,
             grad=trees.stored_gradient(vectors.zeros_like(x), params),
             info=SearchInfo(jnp.int32(0), jnp.bool(False)),
             solver=stored.pack(_blank(zero)),
         )
+        return stored.apart(state)
 
     def update(
         updates: Any, last: ScaleByHagerZhangState, params: Any = None, **keywords: Any
@@ -75,7 +76,7 @@ def scale_by_hager_zhang_linesearch(
         if params is not None and not trees.unknowns(params):
             return updates, last  # Everything is masked.
         name = "jaxcg.scale_by_hager_zhang_linesearch"
-        given = request.checked(name, has_aux, updates, params, keywords)
+        given = request.checked(name, has_aux, updates, last, params, keywords)
         memory = stored.unpack(last.solver, _blank(given.value), turning.NEW_STATE)
         step = _search(as_dtype(conditions, given.value.dtype), trust, given, memory, last)
 
@@ -108,10 +109,12 @@ def _search(
     memory: _Memory,
     last: ScaleByHagerZhangState,
 ) -> stepping.Step:
-    zero, moved = jnp.zeros_like(given.value), given.mark(given.x) != memory.mark
+    zero = jnp.zeros_like(given.value)
     (slope,) = vectors.dots(given.gradient, [given.updates], zero.dtype)
     # What was learnt of the values holds only for the same objective.
-    before = select(moved | ~jnp.isfinite(memory.line.average), searches.no_line(zero), memory.line)
+    before = select(
+        given.moved | ~jnp.isfinite(memory.line.average), searches.no_line(zero), memory.line
+    )
     line, _ = searches.next_line(before, zero, given.value, slope, jnp.bool(False))
 
     unit = abs(memory.length) < trust
@@ -133,4 +136,4 @@ def _search(
     start = start._replace(
         direction=given.updates, line=line, trial=start.trial._replace(search=search)
     )
-    return stepping.take(solver, start, given, jnp.bool(True), moved & (given.value == last.value))
+    return stepping.take(solver, start, given, jnp.bool(True), given.stale, lazy=jnp.bool(False))

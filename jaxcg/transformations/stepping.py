@@ -15,11 +15,13 @@ from jaxcg.transformations.request import Request
 from jaxcg.transformations.states import SearchInfo
 from jaxcg.vectors import Vector
 
+_RISE = 1e-4  # More than the approximate Wolfe conditions allow, relative to |f|.
+
 
 class _Stage(enum.IntEnum):
     """All three are passes through one loop, so that the objective is compiled once."""
 
-    REFRESH = 0  # Evaluate at x, since the caller's value belongs to other data or parameters.
+    REFRESH = 0  # Evaluate at the start of the line.
     SEARCH = 1
     LAND = 2  # Evaluate at the lowest trial, or at the minimum of a parabola.
     DONE = 3
@@ -33,22 +35,28 @@ class Step(NamedTuple):
 
     @property
     def accepted(self) -> Scalar:
-        return self.search.outcome == Outcome.ACCEPTED
+        outcome = self.search.outcome
+        return (outcome == Outcome.ACCEPTED) | (outcome == Outcome.QUADRATIC)
 
     def info(self, wanted: Scalar) -> SearchInfo:
         return SearchInfo(self.evaluations, wanted & ~self.accepted & (self.line.slope != 0))
 
     def change(self, x: Vector) -> Vector:
-        moved = vectors.subtract(self.trial.x, x)
-        return select(self.search.step > 0, moved, [0] * len(x))
+        return select(self.evaluations > 0, vectors.subtract(self.trial.x, x), [0] * len(x))
 
 
-def take(solver: Solver, state: State, request: Request, wanted: Scalar, stale: Scalar) -> Step:
-    """Search along the state's direction from the request's point, if wanted and downhill."""
+def take(
+    solver: Solver, state: State, request: Request, wanted: Scalar, refresh: Scalar, lazy: Scalar
+) -> Step:
+    """Search along the state's line, if that is wanted and goes downhill.
+
+    With `refresh`, the line's value and slope are not trusted. With `lazy`, a first trial that
+    fits a parabola and is a gain ends the search, and the next turn interpolates from it.
+    """
     first, zero = state.trial.search, jnp.zeros_like(state.scale)
-    (slope,) = vectors.dots(request.gradient, [state.direction], zero.dtype)
-    direction = select(jnp.isfinite(slope), state.direction, [0] * len(request.x))
-    state = state._replace(x=request.x, direction=direction)
+    usable = jnp.isfinite(state.line.slope)
+    state = state._replace(direction=select(usable, state.direction, [0] * len(state.x)))
+    rounding = state.epsilon**0.7 * abs(request.value)
 
     def opening(line: Line) -> Scalar:
         downhill = (line.slope < 0) & jnp.isfinite(line.slope) & jnp.isfinite(line.value)
@@ -64,33 +72,41 @@ def take(solver: Solver, state: State, request: Request, wanted: Scalar, stale: 
         trial = iteration.finish_search(solver, now).trial
         value = trial.evaluation.value.astype(zero.dtype)
         line = select(stage == _Stage.REFRESH, line._replace(value=value, slope=trial.slope), line)
-        search = select(stage == _Stage.SEARCH, trial.search, search)
-        search = search._replace(step=select(stage == _Stage.SEARCH, search.step, length))
+        search = select(stage == _Stage.SEARCH, trial.search, search._replace(step=length))
 
-        parabola = search.outcome == Outcome.QUADRATIC
-        minimum = search.step * line.slope / (line.slope - trial.slope)
-        no_worse = value <= search.lowest_value + state.epsilon**0.7 * abs(line.value)
-        landed = stage == _Stage.LAND
-        sound = no_worse & jnp.isfinite(value) & jnp.isfinite(trial.slope)
+        landed, parabola = stage == _Stage.LAND, search.outcome == Outcome.QUADRATIC
+        sound = (value <= search.lowest_value + rounding) & jnp.isfinite(value + trial.slope)
         outcome = first_of(
             (~(landed & parabola), search.outcome),
             (sound, Outcome.ACCEPTED),
             otherwise=jnp.int32(Outcome.FAILED),
         )
+        gain = lazy & (value <= request.value + rounding) & (trial.slope < -line.slope)
+        done = (outcome == Outcome.ACCEPTED) | select(parabola, gain & ~landed, landed)
+        minimum = search.step * line.slope / (line.slope - trial.slope)
         stage, length = first_of(
             (stage == _Stage.REFRESH, (opening(line), first.step)),
-            ((outcome == Outcome.ACCEPTED) | landed & ~parabola, (_Stage.DONE, zero)),
+            (done, (_Stage.DONE, zero)),
             (outcome == Outcome.QUADRATIC, (_Stage.LAND, minimum)),
             otherwise=(jnp.int32(_Stage.LAND), search.lowest_step),
         )
         search = search._replace(outcome=outcome)
         return stage, length, Step(line, trial, search, evaluations + trial.search.trials)
 
-    line = state.line._replace(value=request.value, slope=slope)
-    none = begin(line, zero, first.noise)._replace(outcome=jnp.int32(Outcome.FAILED))
-    shapes = request.replay.shapes
+    none = begin(state.line, zero, first.noise)._replace(outcome=jnp.int32(Outcome.FAILED))
     gradient = [g.astype(x.dtype) for g, x in zip(request.gradient, request.x, strict=True)]
-    given = Evaluation(request.value.astype(shapes.value.dtype), gradient, None)
-    start = Step(line, Trial(request.x, given, slope, zero, none), none, jnp.int32(0))
-    carry = select(stale, _Stage.REFRESH, opening(line)), select(stale, 0, first.step), start
-    return lax.while_loop(lambda carry: carry[0] != _Stage.DONE, one_stage, carry)[2]
+    given = Evaluation(request.value.astype(request.replay.shapes.value.dtype), gradient, None)
+    start = Step(
+        state.line, Trial(request.x, given, state.line.slope, zero, none), none, jnp.int32(0)
+    )
+    stage = select(refresh, _Stage.REFRESH, opening(state.line))
+    carry = stage, select(refresh, 0, first.step), start
+    step = lax.while_loop(lambda carry: carry[0] != _Stage.DONE, one_stage, carry)[2]
+    if not solver.linesearch.interpolate:
+        return step
+
+    # A line may begin at an interpolated point, which can turn out worse than the caller's.
+    value = step.trial.evaluation.value.astype(zero.dtype)
+    slack = select(step.accepted, _RISE * abs(request.value) + step.search.noise, rounding)
+    worse = ~(value <= request.value + slack) & ~request.stale
+    return select(worse, start._replace(evaluations=step.evaluations), step)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcg import vectors
+from jaxcg.driver.call import Rules
 from jaxcg.scalars import Number, Scalar, as_dtype
 from jaxcg.solver import pytrees, state
-from jaxcg.solver.call import Rules
 from jaxcg.solver.limits import Limits, make_limits
 from jaxcg.solver.objective import Objective
 from jaxcg.solver.state import Evaluation, Solver, State, no_objective
@@ -25,11 +25,12 @@ class Options(NamedTuple):
     rules: Rules
     limits: Limits
     preconditioner: Callable[[Any], Any] | None
+    work: float = 0  # Of an evaluation.
 
     def solver(self) -> Solver:
         """A solver that can turn. It has no objective to evaluate."""
         x, preconditioned = trees.unknowns(self.params), self.preconditioner is not None
-        rules = self.rules.fit(x, preconditioned, trees.scalar_dtype(x))
+        rules = self.rules.fit(x, preconditioned, trees.scalar_dtype(x), self.work)
         places = pytrees.with_unknowns(self.params, [0.0] * len(x))
         given = Objective(no_objective, False, False, self.preconditioner, (), places)
         precondition = given.precondition if preconditioned else None
@@ -54,13 +55,9 @@ def blank(solver: Solver, x: Vector, value: Scalar) -> State:
     )
 
 
-def arrived(
-    solver: Solver, before: State, x: Vector, evaluation: Evaluation
-) -> tuple[Solver, State]:
+def arrived(before: State, x: Vector, evaluation: Evaluation) -> State:
     """The state, as if its search had ended on this evaluation at x."""
     dtype, gradient = before.scale.dtype, vectors.widen(evaluation.gradient)
     (slope,) = vectors.dots(gradient, [before.direction], dtype)
     trial = state.Trial(x, evaluation, slope, vectors.largest(gradient, dtype), before.trial.search)
-    # Nothing is interpolated here, since the caller's gradient is a true one.
-    evaluated = dataclasses.replace(solver.linesearch, interpolate=False)
-    return solver._replace(linesearch=evaluated), before._replace(x=x, saved=x, trial=trial)
+    return before._replace(saved=x, trial=trial)

@@ -2,11 +2,12 @@
 
 import time
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import cutest, float32, large, report, runner
+from benchmarks import batch, cutest, float32, large, ml, models, report, runner
 from benchmarks.papers import dong_han, functions, sulaiman
 
 
@@ -74,3 +75,25 @@ def test_the_large_and_float32_benchmarks(tmp_path, capsys):
     assert large.measure(large.bare, 100, budget=0.01)[1] >= 1
     float32.main(["--problems", "BEALE", "--out", str(tmp_path)])
     assert "Of 1 problems" in capsys.readouterr().out
+
+
+def test_the_batch_benchmark(tmp_path, capsys):
+    options = ["--problems", "path", "--size", "8", "--devices", "2", "--out", str(tmp_path)]
+    batch.main([*options, "--solvers", "minimize_batch", "optimistix-BFGS"])
+    assert pd.read_csv(tmp_path / "batch.csv")["solved"].tolist() == [8, 8]
+    assert "minimize_batch ÷ fastest peer" in capsys.readouterr().out
+
+
+def test_the_ml_benchmark(monkeypatch):
+    with jax.enable_x64(False):
+        for build in models.MODELS.values():
+            model = build(0)
+            assert jax.eval_shape(model.loss, model.params, model.data).dtype == "float32"
+        monkeypatch.setitem(
+            ml.MODELS, "short", lambda seed: models.logistic(seed)._replace(steps=5)
+        )
+        monkeypatch.setattr(ml, "OPTIMIZERS", {ml.REFERENCE: ml.OPTIMIZERS[ml.REFERENCE]})
+        monkeypatch.setattr(ml, "METHODS", ["GHZ1"])
+        rows = pd.DataFrame(ml.measure("short", 0, budget=1e-9)).assign(problem="short", seed=0)
+    assert rows["solved"].all()
+    assert "| optax.lbfgs | 1.00 |" in ml.summarize(rows.astype({"run_s": float}))

@@ -8,7 +8,7 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from tests.support import quadratic, rosenbrock, spd
+from tests.support import rosenbrock
 from tests.transformations.loops import at, train, update
 
 
@@ -36,20 +36,36 @@ def test_the_iterates_are_those_of_minimize_and_then_rest(method):
     assert optax.tree.get(at(states), "count") == 2000
 
 
-def test_the_default_method_on_a_large_problem_with_a_preconditioner():
-    matrix = spd(80, 1e3)
+@pytest.mark.parametrize("samples", [100, 4000], ids=["cheap", "costly"])
+def test_the_default_method_makes_the_evaluations_of_minimize_on_a_large_problem(samples):
+    features = np.random.default_rng(0).normal(size=(samples, 80)) * np.geomspace(1, 30, 80)
 
-    def loss(x):
-        return quadratic(x, matrix, np.ones(80))
+    def loss(w):
+        return jnp.mean(jnp.logaddexp(0, features @ w + 1)) + w @ w
 
-    options = {"preconditioner": lambda v: v / np.diag(matrix), "gtol": 1e-3}
+    scales = np.geomspace(1, 3, 80)
+    options = {"preconditioner": lambda v: v / scales, "gtol": 1e-5}
     path, states = train(jaxcg.cg(**options), loss, jnp.zeros(80), 200)
-    expected = iterates_of_minimize(loss, jnp.zeros(80), 15, **options)
-    np.testing.assert_allclose(path[:15], expected, atol=1e-9)
-    np.testing.assert_allclose(states.grad, path @ matrix - 1, atol=1e-10)
-    converged = np.argmax(abs(states.grad).max(axis=1) <= 1e-3)
-    assert (states.status[converged:] == Status.CONVERGED).all()
-    assert (path[converged:] == path[-1]).all()
+    for count in (1, 5, 12, 20):
+        expected = jaxcg.minimize(loss, jnp.zeros(80), maxiter=count, **options)
+        np.testing.assert_allclose(path[count - 1], expected.x, atol=1e-9)
+    whole = jaxcg.minimize(loss, jnp.zeros(80), **options)
+    assert states.info.num_linesearch_steps.sum() <= 1.2 * whole.nfev
+    np.testing.assert_allclose(states.grad, jax.vmap(jax.grad(loss))(path), atol=1e-10)
+    assert (np.diff(states.value) <= 1e-10).all()
+    assert states.status[-1] == Status.CONVERGED
+    assert abs(states.grad[-1]).max() <= 1e-5
+    assert (path[-20:] == path[-1]).all()
+    assert states.solver["long_memory_age"].any() == (samples == 4000)
+
+
+def test_the_state_may_be_donated():
+    opt, x = jaxcg.cg(jaxcg.method("auto", memory=2)), jnp.zeros(2)
+    step = jax.jit(lambda *carry: update(opt, rosenbrock, *carry), donate_argnums=(0, 1))
+    carry = x, opt.init(x)
+    for _ in range(100):
+        carry = step(*carry)
+    np.testing.assert_allclose(carry[0], 1)
 
 
 def test_every_method_keeps_the_types_of_its_state():

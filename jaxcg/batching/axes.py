@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcg.driver.call import Call
 from jaxcg.solver import pytrees
-from jaxcg.solver.call import Call
 
 SHARED = -1
 

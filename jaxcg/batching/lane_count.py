@@ -1,11 +1,10 @@
 """How many problems of a batch to solve at a time. The CPU's numbers come from measurement."""
 
-import math
-
 import jax
 
 from jaxcg import vectors
-from jaxcg.solver.problem import Inputs, Problem
+from jaxcg.driver import work
+from jaxcg.driver.problem import Inputs, Problem
 
 _BYTES_FOR_LANES = 2**28
 _ON_ACCELERATOR = 65_536
@@ -25,8 +24,7 @@ def default(problem: Problem, inputs: Inputs, mapped: Inputs) -> int:
     gradient = problem.evaluate.shapes.gradient
     memory = jax.eval_shape(lambda method, g: method.init(g, "float32"), member.method, gradient)
     unknowns, held = vectors.size(gradient), [leaf.size for leaf in jax.tree.leaves(memory)]
-    made = [var.aval for equation in problem.evaluate.jaxpr.eqns for var in equation.outvars]
-    widest = max(math.prod(getattr(array, "shape", ())) for array in (*made, *member.data))
+    widest = work.widest(problem.evaluate.jaxpr)
 
     affordable = max(1, _BYTES_FOR_LANES // (8 * (sum(held) + 8 * unknowns + 4 * widest)))
     if jax.default_backend() != "cpu":

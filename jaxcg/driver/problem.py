@@ -8,16 +8,17 @@ from jax import lax
 
 from jaxcg import sharding, vectors
 from jaxcg.directions.method import Method
+from jaxcg.driver import continuation, runs, work
+from jaxcg.driver.call import Call
+from jaxcg.driver.runs import Run
+from jaxcg.driver.watcher import Watcher
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.solver import continuation, history, pytrees, runs, state
-from jaxcg.solver.call import Call
+from jaxcg.solver import history, pytrees, state
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.objective import Replay, traced_once
 from jaxcg.solver.pytrees import Layout
 from jaxcg.solver.result import Result
-from jaxcg.solver.runs import Run
 from jaxcg.solver.state import Solver
-from jaxcg.solver.watcher import Watcher
 from jaxcg.vectors import Vector
 
 
@@ -91,7 +92,7 @@ def trace(call: Call, watcher: Watcher | None) -> tuple[Problem, Inputs]:
         precondition, metric = traced_once(objective.precondition, vectors.widen(start))
 
     dtype = vectors.real_dtype(evaluate.shapes.value.dtype, *(leaf.dtype for leaf in start))
-    rules = call.rules.fit(start, precondition is not None, dtype)
+    rules = call.rules.fit(start, precondition is not None, dtype, work.operations(evaluate.jaxpr))
     limits = call.limits if earlier is None else call.limits.after(earlier.nit, earlier.nfev)
     passengers, layout = pytrees.split(objective.x0, pytrees.is_array)
     problem = Problem(evaluate, precondition, call.history, call.keep_state, watcher, layout)

@@ -8,13 +8,14 @@ import jax
 from jax.custom_batching import custom_vmap
 
 from jaxcg import sharding
-from jaxcg.solver import implicit, lanes
-from jaxcg.solver.bars import BatchBar
-from jaxcg.solver.call import Call
-from jaxcg.solver.lanes import Plan
-from jaxcg.solver.problem import Inputs, trace
+from jaxcg.batching import lanes
+from jaxcg.batching.lanes import Plan
+from jaxcg.driver import implicit
+from jaxcg.driver.bars import BatchBar
+from jaxcg.driver.call import Call
+from jaxcg.driver.problem import Inputs, trace
+from jaxcg.driver.watcher import Watcher
 from jaxcg.solver.result import Result
-from jaxcg.solver.watcher import Watcher
 
 
 def solve(call: Call, watcher: Watcher | None, plan: Plan | None = None) -> Result:

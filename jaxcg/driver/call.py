@@ -10,10 +10,10 @@ import numpy as np
 from jaxcg import checks, vectors
 from jaxcg.directions import names
 from jaxcg.directions.method import Method, Recipe
+from jaxcg.driver.caching import call_compiled
 from jaxcg.linesearch.conditions import LineSearch, line_search
 from jaxcg.scalars import Number, as_dtype
 from jaxcg.solver import pytrees
-from jaxcg.solver.caching import call_compiled
 from jaxcg.solver.limits import Limits, make_limits
 from jaxcg.solver.objective import Objective
 from jaxcg.solver.result import Result
@@ -28,9 +28,11 @@ class Rules(NamedTuple):
     method: str | Recipe
     linesearch: str | LineSearch | None
 
-    def fit(self, x: Vector, preconditioned: bool, dtype: Any) -> tuple[Method, LineSearch]:
+    def fit(
+        self, x: Vector, preconditioned: bool, dtype: Any, work: float = 0
+    ) -> tuple[Method, LineSearch]:
         recipe = names.method(self.method) if isinstance(self.method, str) else self.method
-        method, search = recipe.fit(x, preconditioned), self.linesearch
+        method, search = recipe.fit(x, preconditioned, work), self.linesearch
         search = line_search(search) if isinstance(search, str) else search
         return as_dtype((method, search or method.linesearch), dtype)
 

@@ -14,13 +14,13 @@ import jax
 import jax.extend
 import numpy as np
 
+from jaxcg.driver import runs
+from jaxcg.driver.call import Call, restored
+from jaxcg.driver.problem import trace
+from jaxcg.driver.runs import Run
+from jaxcg.driver.watcher import Watcher, readings
 from jaxcg.scalars import Scalar
-from jaxcg.solver import runs
-from jaxcg.solver.call import Call, restored
-from jaxcg.solver.problem import trace
 from jaxcg.solver.result import Result, Status
-from jaxcg.solver.runs import Run
-from jaxcg.solver.watcher import Watcher, readings
 
 _SECONDS_FOR_A_STRETCH = 0.1
 _LONGEST_STRETCH = 2**20

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcg.driver import runs
+from jaxcg.driver.call import Rules
+from jaxcg.driver.runs import Run
 from jaxcg.scalars import Scalar
-from jaxcg.solver import iteration, runs, state
-from jaxcg.solver.call import Rules
+from jaxcg.solver import iteration, state
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.result import Result, Status
-from jaxcg.solver.runs import Run
 from jaxcg.solver.state import Evaluation, Solver, no_objective
 from jaxcg.vectors import Vector
 
@@ -31,9 +32,9 @@ class AskTell:
     def ask(self) -> np.ndarray:
         return self._x
 
-    def tell(self, value: np.ndarray, gradient: np.ndarray) -> Result | None:
+    def tell(self, value: Any, gradient: Any) -> Result | None:
         """The new iterate, if this evaluation completes a step."""
-        evaluation = Evaluation(value, [gradient], None)  # type: ignore[list-item]
+        evaluation = Evaluation(value, [gradient], None)
         with _in_float64():
             if self._run is None:
                 self._rules, self._run = _begin(self._rules, [self._x], evaluation)

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 
 from jaxcg import vectors
+from jaxcg.driver import hessian
+from jaxcg.driver.problem import Inputs, Problem
 from jaxcg.scalars import Scalar, select
-from jaxcg.solver import hessian
-from jaxcg.solver.problem import Inputs, Problem
 from jaxcg.solver.result import Result
 from jaxcg.vectors import Vector
 

@@ -9,12 +9,13 @@ import numpy as np
 from jax.experimental import io_callback
 
 from jaxcg import vectors
+from jaxcg.driver import runs
+from jaxcg.driver.bars import StepBar
+from jaxcg.driver.call import restored
+from jaxcg.driver.runs import Run
 from jaxcg.scalars import Scalar
-from jaxcg.solver import pytrees, runs
-from jaxcg.solver.bars import StepBar
-from jaxcg.solver.call import restored
+from jaxcg.solver import pytrees
 from jaxcg.solver.result import Result, Status
-from jaxcg.solver.runs import Run
 
 
 @dataclasses.dataclass(frozen=True)

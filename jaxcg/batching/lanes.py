@@ -15,12 +15,14 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from jaxcg import sharding
+from jaxcg.batching import lane_count
+from jaxcg.driver import bars, runs
+from jaxcg.driver.bars import BatchBar
+from jaxcg.driver.problem import Inputs, Problem
+from jaxcg.driver.runs import Run
 from jaxcg.scalars import Scalar, once, select
-from jaxcg.solver import bars, iteration, lane_count, runs
-from jaxcg.solver.bars import BatchBar
-from jaxcg.solver.problem import Inputs, Problem
+from jaxcg.solver import iteration
 from jaxcg.solver.result import Result, Status
-from jaxcg.solver.runs import Run
 
 Rows = list[jax.Array]  # The inputs that differ between members, with a row for each.
 

@@ -1,0 +1,1 @@
+"""What runs the iteration: the checked call, the traced problem, the loops, and derivatives."""
