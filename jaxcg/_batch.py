@@ -65,9 +65,8 @@ def minimize_batch(
     if lanes is not None:
         lanes = checks.count("lanes", lanes, 1, "problems to solve at a time")
     pairs = zip(jax.tree.leaves(call), leaf_axes, strict=True)
-    split = (
-        meshes.choose(mesh, [pair for pair in pairs if pair[1] != axes.SHARED]) if size else None
-    )
+    mapped = [(leaf, axis) for leaf, axis in pairs if axis != axes.SHARED]
+    split = meshes.choose(mesh, mapped) if size else None
     solve = _Batched(leaf_axes, lanes, split, watcher, bool(progress))
     result, passengers = call.compiled(solve)
     return restored(result, pytrees.split(x0, _is_passenger)[1].fill(passengers))

@@ -56,6 +56,6 @@ def test_float32_lowers_without_the_host_and_with_few_decisions(door, monkeypatc
         assert not re.search("callback|custom_call|infeed|outfeed", module)
         lines = module.splitlines()
         assert all("HIGHEST" in line for line in lines if "stablehlo.dot_general" in line)
-        # A `case` with one branch is the choice of the platform.
-        branches = sum(line.strip() == "}, {" for line in lines)
-        assert decisions is None or module.count("stablehlo.while") + branches == decisions
+    program = str(traced.jaxpr)  # The choice of a platform is made when lowering.
+    found = program.count("while[") + program.count("cond[") - program.count("branches_platforms")
+    assert decisions is None or found == decisions

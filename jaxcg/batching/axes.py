@@ -75,7 +75,7 @@ def _size(sizes: dict[str, int]) -> int:
     if not sizes:
         raise ValueError(
             "Nothing is batched. Give x0 or an argument an array with a row for each problem, "
-            "and name that axis in in_axes."
+            "and name that axis in in_axes. A nested list must go through np.asarray first."
         )
     (first, size), *others = sizes.items()
     for label, other in others:

@@ -41,7 +41,10 @@ def solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Resul
     flags = jax.tree.leaves(mapped)
     rows = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
     shared = [None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
-    lanes = plan.lanes or lane_count.default(problem, inputs, mapped)
+    size = rows[0].shape[0]
+    lanes = size  # If that is a symbol, as in an export for any size of batch.
+    if isinstance(size, int):
+        lanes = min(size, plan.lanes or lane_count.default(problem, inputs, mapped))
 
     def drive(rows: Rows, shared: list[Any]) -> Result:
         def for_member(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -52,16 +55,16 @@ def solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Resul
 
             return with_inputs
 
-        if min(lanes, len(rows[0])) == 1:
+        if lanes == 1:
             return _one_by_one(for_member(problem.solve), rows, plan.bar)
         begin = jax.vmap(for_member(problem.begin))
         trip = jax.vmap(for_member(functools.partial(_trip, problem)))
-        if lanes >= len(rows[0]):
+        if lanes == size:
             return _all_at_once(begin, trip, rows, plan.bar)
         return _refilling(begin, trip, rows, lanes, plan.bar)
 
     # Batched once more, a refill would copy all the results. A batch this large can take turns.
-    return (sequential_vmap(drive) if lanes < len(rows[0]) else drive)(rows, shared)
+    return (drive if lanes == size else sequential_vmap(drive))(rows, shared)
 
 
 def _trip(problem: Problem, inputs: Inputs, run: Run) -> Run:

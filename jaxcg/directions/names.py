@@ -154,6 +154,12 @@ _ALIASES = {
     "gprp2": "GPR2",
     "dprp": "DPR",
 }
+_OTHER_LIBRARIES = {
+    "cg": "Try 'GHZ1', or 'PRP+' for the formula that SciPy calls so.",
+    **dict.fromkeys(
+        ("bfgs", "lbfgs", "l-bfgs", "l-bfgs-b"), "The default, 'auto', is BFGS or L-BFGS by size."
+    ),
+}
 
 
 def methods() -> tuple[str, ...]:
@@ -182,6 +188,8 @@ def method(name: str | Callable[..., Any], /, **parameters: Any) -> Recipe:
     if callable(name):
         built = _custom(name, given)
     else:
+        if isinstance(name, str) and name.lower() in _OTHER_LIBRARIES:
+            raise ValueError(f"Unknown method {name!r}. {_OTHER_LIBRARIES[name.lower()]}")
         known = _ALIASES.get(name.lower(), name) if isinstance(name, str) else name
         built = checks.look_up("method", known, _METHODS)(given)
     checks.require_known(name, parameters, given.offered)

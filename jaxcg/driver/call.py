@@ -103,7 +103,13 @@ def check_preconditioner(preconditioner: Any) -> None:
         raise TypeError("preconditioner must be a function. For a matrix P, use lambda v: P @ v.")
 
 
-def checked_rules(method: MethodOption, linesearch: Any, dtype: Any = np.float64) -> Rules:
+def checked_rules(method: Any, linesearch: Any, dtype: Any = np.float64) -> Rules:
+    if isinstance(method, int | float):
+        raise TypeError(
+            f"Expected a name or a result of jaxcg.method(...), but got {method!r}. "
+            "There is no learning rate: a line search finds each step."
+        )
+
     def option(builder: str, given: Any, kind: type) -> Any:
         if isinstance(given, str):
             return given

@@ -10,6 +10,15 @@ from jaxcg.solver import pytrees
 from jaxcg.solver.state import Evaluation
 from jaxcg.vectors import Vector
 
+_UNTRACEABLE = (
+    "JAX must be able to trace the objective. Write it with jax.numpy, with jnp.where for `if` and "
+    "without float(). Or else use scipy.optimize.minimize(..., method=jaxcg.scipy_method())."
+)
+_ARGUMENTS = (
+    "The objective is called as fun(x, *args), here with {count} args. Pass args as a tuple, and a "
+    "method as method=.... With optax, pass a value_fn's other arguments to update by name."
+)
+
 
 class Objective(NamedTuple):
     """The caller's problem, as given."""
@@ -56,7 +65,15 @@ class Objective(NamedTuple):
         return [jnp.asarray(leaf).astype(x.dtype) for leaf, x in zip(leaves, like, strict=True)]
 
     def _call(self, function: Callable[..., Any], x: Vector) -> Any:
-        return function(pytrees.with_unknowns(self.x0, x), *self.args)
+        try:
+            return function(pytrees.with_unknowns(self.x0, x), *self.args)
+        except jax.errors.JAXTypeError as error:
+            error.add_note(_UNTRACEABLE)
+            raise
+        except TypeError as error:
+            if "positional argument" in str(error):
+                error.add_note(_ARGUMENTS.format(count=len(self.args)))
+            raise
 
     def _unpack(self, output: Any) -> tuple[jax.Array, Any]:
         value, aux = (

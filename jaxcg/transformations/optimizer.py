@@ -16,7 +16,7 @@ from jaxcg.driver import work
 from jaxcg.driver.caching import call_compiled
 from jaxcg.driver.call import MethodOption, check_preconditioner, named_rules
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.scalars import Number, Scalar, select
+from jaxcg.scalars import Number, Scalar, first_of, select
 from jaxcg.solver import iteration, retreat, stored
 from jaxcg.solver.limits import DEFAULT_GTOL
 from jaxcg.solver.progress import judge
@@ -102,7 +102,7 @@ def cg(
         aimed = state._replace(line=state.line._replace(slope=slope))
         untouched = slope == state.line.slope  # By the transformations before this one.
         step = stepping.take(solver, aimed, given, wanted, given.stale | confirm, lazy=untouched)
-        status, state = _concluded(solver, state, step, wanted)
+        status, state = _concluded(solver, state, step, wanted, given.stale)
 
         change, (value, gradient, _) = step.change(given.x), step.trial.evaluation
         mark = given.mark(vectors.add(given.x, change))
@@ -152,13 +152,14 @@ def _objective_changed(solver: Solver, state: State, last: CGState) -> Scalar:
     news = vectors.subtract(gradient, state.gradient)
     resting = last.info.num_linesearch_steps == 0
     new_gradient = resting & (vectors.dots(news, [news], dtype)[0] != 0)
-    new_gtol = (state.progress.status == Status.CONVERGED) & ~solver.limits.met(
-        value, trial.largest
-    )
+    converged = state.progress.status == Status.CONVERGED
+    new_gtol = converged & ~solver.limits.met(value, trial.largest)
     return new_value | new_gradient | new_gtol
 
 
-def _concluded(solver: Solver, state: State, step: Step, wanted: Scalar) -> tuple[Scalar, State]:
+def _concluded(
+    solver: Solver, state: State, step: Step, wanted: Scalar, stale: Scalar
+) -> tuple[Scalar, State]:
     """The status after a step, and the state for the next update to turn from."""
     value = step.trial.evaluation.value.astype(state.scale.dtype)
     norm = vectors.largest(vectors.widen(step.trial.evaluation.gradient), value.dtype)
@@ -169,7 +170,8 @@ def _concluded(solver: Solver, state: State, step: Step, wanted: Scalar) -> tupl
     judged, _ = judge(solver.limits, last, search, value, norm, no, state.epsilon)
 
     gtol = select(solver.limits.lenient, DEFAULT_GTOL, jnp.asarray(solver.limits.gtol))
-    status = select(wanted, judged.status, last.status)
+    # A verdict on the caller's gradient says nothing if that belonged to another objective.
+    status = first_of((wanted, judged.status), (stale, Status.RUNNING), otherwise=last.status)
     met = (norm <= gtol) & jnp.isfinite(value) & (status != Status.UNBOUNDED)
     # The next turn judges an accepted step. After a failure it finds the retreat already made.
     progress = select(wanted & ~step.accepted, judged, last)

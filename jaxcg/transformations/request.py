@@ -5,9 +5,11 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxcg.scalars import Scalar
+from jaxcg.solver import pytrees
 from jaxcg.solver.objective import Objective, Replay, traced_once
 from jaxcg.solver.state import Evaluation
 from jaxcg.transformations import fingerprint, trees
@@ -55,9 +57,12 @@ def checked(
     if not callable(value_fn):
         raise TypeError(_THE_CALL.format(name=name, missing="value_fn to be the loss function"))
 
-    x = trees.unknowns(params)
+    if isinstance(value, tuple | list):
+        raise TypeError(_THE_CALL.format(name=name, missing="value to be the loss without its aux"))
+
+    x, extra = trees.unknowns(params), _taken_by(value_fn, extra)
     dtype = trees.scalar_dtype(x)
-    objective = Objective(_with_extras(value_fn, extra), False, has_aux, None, (), params)
+    objective = Objective(functools.partial(value_fn, **extra), False, has_aux, None, (), params)
 
     def evaluate(x: Vector) -> Evaluation:
         value, gradient, _ = objective.evaluate(x)
@@ -72,7 +77,9 @@ def checked(
         raise
     value = jnp.asarray(value).astype(dtype).reshape(())
     gradient = trees.vector(updates if grad is None else grad, params)
-    data_mark = fingerprint.of(data)
+    # Outside jit, single numbers become part of the traced code, and are not among its data.
+    numbers = [jnp.asarray(leaf) for leaf in jax.tree.leaves(extra) if _is_number(leaf)]
+    data_mark = fingerprint.of([*data, *numbers])
     moved = fingerprint.of([data_mark, *x]) != last.solver["mark"]
     stale = moved & (value == last.value)
     return Request(
@@ -80,9 +87,12 @@ def checked(
     )
 
 
-def _with_extras(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[..., Any]:
-    """`value_fn` with the keywords that it takes. The others are for other transformations."""
+def _taken_by(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that `value_fn` takes. The others are for other transformations."""
     parameters = inspect.signature(value_fn).parameters if extra else {}
     takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    taken = {name: given for name, given in extra.items() if takes_all or name in parameters}
-    return functools.partial(value_fn, **taken)
+    return {name: given for name, given in extra.items() if takes_all or name in parameters}
+
+
+def _is_number(leaf: Any) -> bool:
+    return isinstance(leaf, float) or (pytrees.is_array(leaf) and leaf.ndim == 0)

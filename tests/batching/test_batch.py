@@ -157,6 +157,14 @@ def test_vmap_within_vmap_and_over_a_named_axis():
     )
 
 
+def test_vmap_exports_for_any_size_of_batch():
+    solve = jax.jit(jax.vmap(lambda x0: jaxcg.minimize(rosenbrock, x0).x))
+    starts = jax.ShapeDtypeStruct(jax.export.symbolic_shape("size, 2"), "float64")
+    np.testing.assert_allclose(
+        jax.export.export(solve)(starts).call(np.zeros((3, 2))), 1, atol=1e-5
+    )
+
+
 @pytest.mark.parametrize(
     ("changes", "error", "advice"),
     [

@@ -148,3 +148,19 @@ def test_an_estimated_point_outside_the_domain_is_abandoned():
 def test_the_default_bounds_its_memory(size, dtype_name, pairs):
     chosen = jaxcg.method("auto").fit([jax.ShapeDtypeStruct((size,), dtype_name)], False)
     assert isinstance(chosen, BFGS) if pairs is None else chosen == LBFGS(chosen.linesearch, pairs)
+
+
+def test_a_costly_objective_gets_the_long_memory_and_needs_fewer_evaluations():
+    random = np.random.default_rng(0)
+    features = random.normal(size=(3000, 100)) * np.geomspace(1, 100, 100)
+
+    def loss(w, features):
+        return jnp.mean(jnp.logaddexp(0, features @ w + 1)) + 1e-3 * w @ w
+
+    def solve(rows, **options):
+        return jaxcg.minimize(loss, np.zeros(100), features[:rows], keep_state=True, **options)
+
+    costly, short = solve(3000), solve(3000, method=jaxcg.method("auto", memory=8))
+    assert costly.success
+    assert costly.nfev < 0.7 * short.nfev
+    assert [len(run.state["memory_pairs_0"]) for run in (costly, solve(200))] == [96, 16]

@@ -204,6 +204,17 @@ def test_a_new_loss_after_convergence_without_jit():
     assert x[0] > 1.1
 
 
+def test_a_stale_value_is_noticed_when_a_number_changes_without_jit():
+    def loss(x, centre):
+        return jnp.sum((x - centre) ** 2)
+
+    opt, x = jaxcg.cg("GHZ1"), jnp.zeros(2)
+    x, state = update(opt, loss, x, opt.init(x), centre=1.0)
+    x, state = update(opt, loss, x, state, centre=3.0)
+    assert (state.value, state.status) == (loss(x, 3.0), Status.RUNNING)
+    np.testing.assert_allclose(update(opt, loss, x, state, centre=3.0)[0], 3)
+
+
 def test_wrong_calls_show_the_cure():
     opt, x = jaxcg.cg(), jnp.zeros(2)
     with pytest.raises(TypeError, match=r"(?s)needs value and value_fn.*value_fn=loss\)"):
@@ -212,6 +223,10 @@ def test_wrong_calls_show_the_cure():
         opt.update(x, opt.init(x), value=1.0, grad=x, value_fn=rosenbrock)
     with pytest.raises(ValueError, match=r"another method.*init"):
         update(opt, rosenbrock, x, jaxcg.cg("GHZ1").init(x), False)
+    with pytest.raises(TypeError, match="without its aux"):
+        opt.update(x, opt.init(x), x, value=(1.0, x), grad=x, value_fn=rosenbrock)
+    with pytest.raises(TypeError, match="no learning rate"):
+        jaxcg.cg(1e-3)
     with pytest.raises(ValueError, match="Did you mean"):
         jaxcg.cg("GHZ3")
     with pytest.raises(ValueError, match="gtol >= 0"):

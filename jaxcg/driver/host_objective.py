@@ -1,0 +1,53 @@
+"""An objective in plain Python, with finite differences if it has no gradient."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+@dataclasses.dataclass
+class HostObjective:
+    """The caller's value and gradient. Each call gets its own copy of x."""
+
+    fun: Callable[..., Any]
+    jac: Callable[..., Any] | None
+    args: tuple[Any, ...]
+    eps: Any
+    nfev: int = 0
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value = self._value(x)
+        if self.jac is None:
+            return value, self._differences(x, value)
+        gradient = np.array(self.jac(x.copy(), *self.args), np.float64)
+        if gradient.size != x.size:
+            raise ValueError(f"jac must return shape {x.shape}, but it returned {gradient.shape}.")
+        return value, gradient.reshape(x.shape)
+
+    def _value(self, x: np.ndarray) -> np.ndarray:
+        self.nfev += 1
+        value = np.asarray(self.fun(x.copy(), *self.args))
+        if value.size != 1 or value.dtype.kind not in "iuf":
+            raise ValueError(f"fun must return a real scalar, but it returned {value!r}.")
+        # A value that comes as float32 stays so, which tells the solver its precision.
+        return value.reshape(()).astype(np.float32 if value.dtype == np.float32 else np.float64)
+
+    def _differences(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """Central, or one-sided next to the edge of the domain."""
+        gradient = np.full_like(x, np.nan)
+        if not np.isfinite(value):
+            return gradient
+        usual = np.finfo(value.dtype).eps ** (1 / 3) * np.maximum(1, abs(x))
+        for i, step in enumerate(np.broadcast_to(usual if self.eps is None else self.eps, x.shape)):
+            ends = []
+            for shift in (-step, step):
+                moved = x.copy()
+                moved[i] += shift
+                there = float(self._value(moved))
+                ends.append((moved[i], there) if math.isfinite(there) else (x[i], float(value)))
+            (left, low), (right, high) = ends
+            gradient[i] = (high - low) / (right - left) if right != left else np.nan
+        return gradient
