@@ -1,6 +1,8 @@
 """The time to reach a given loss, in float32: python -m benchmarks.ml"""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,10 +18,11 @@ from benchmarks import machine, report, runner
 from benchmarks.models import MODELS, Model
 from benchmarks.runner import best_time
 
-COLUMNS = ("solver", "solved", "evaluations", "run_s", "vectors", "rate")
+COLUMNS = ("solver", "solved", "evaluations", "run_s", "vectors", "tuned")
 REFERENCE = "optax.lbfgs"
-PATIENCE = 10  # A solver gets this many times the reference's steps, and Adam three times that.
-RATES = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0)
+PATIENCE = 10  # A solver gets this many times the reference's steps.
+HORIZONS = (3, 10, 30)  # Adam's rate decays to 0 over so many times those steps.
+RATES = (3e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0)
 METHODS = ("auto", "GHZ1")
 OPTIMIZERS: dict[str, Callable[[], Any]] = {
     REFERENCE: optax.lbfgs,
@@ -49,8 +52,10 @@ def train(opt: Any, loss: Callable, params: Any, data: Any, goal: Any, most: Any
     return optax.tree.get(state, "value"), evaluations
 
 
-def adam(loss: Callable, params: Any, data: Any, goal: Any, most: Any, rate: Any) -> Any:
-    opt = optax.adam(rate)
+def adam(
+    loss: Callable, params: Any, data: Any, goal: Any, most: Any, rate: Any, horizon: Any
+) -> Any:
+    opt = optax.adam(lambda step: rate * (1 + jnp.cos(jnp.pi * step / horizon)) / 2)
 
     def step(carry: Any) -> Any:
         value, grad = jax.value_and_grad(loss)(carry[2], data)
@@ -84,16 +89,17 @@ def _minimize(method: str, model: Model, goal: Any) -> Callable[[], Any]:
     return functools.partial(run, steps)
 
 
-def _tuned_adam(model: Model, goal: Any) -> tuple[Callable[[], Any], float]:
-    """At the constant rate that gets there in the fewest steps, or else gets closest."""
+def _tuned_adam(model: Model, goal: Any) -> tuple[Callable[[], Any], str]:
+    """With the rate and the decay that get there in the fewest steps, or else get closest."""
     solve = functools.partial(jax.jit(functools.partial(adam, model.loss)), *model[1:3], goal)
-    most, scores = 3 * PATIENCE * model.steps, {}
-    for rate in RATES:
-        value, steps = solve(most, rate)
+    most, scores = math.inf, {}
+    for horizon, rate in itertools.product(HORIZONS, RATES):
+        settings = int(min(most, horizon * model.steps)), rate, float(horizon * model.steps)
+        value, steps = solve(*settings)
         most = int(steps) if value <= goal else most
-        scores[rate] = max(float(np.nan_to_num(value, nan=np.inf)), float(goal)), int(steps)
-    best = min(scores, key=lambda rate: scores[rate])
-    return functools.partial(solve, most, best), best
+        scores[settings] = max(float(np.nan_to_num(value, nan=np.inf)), float(goal)), int(steps)
+    best = min(scores, key=lambda settings: scores[settings])
+    return functools.partial(solve, *best), f"rate {best[1]:g} over {best[2]:g} steps"
 
 
 def measure(problem: str, seed: int, budget: float = 0.7) -> list[runner.Row]:
@@ -115,8 +121,8 @@ def measure(problem: str, seed: int, budget: float = 0.7) -> list[runner.Row]:
     }
     runs |= {f"minimize, {method}": _minimize(method, model, goal) for method in METHODS}
     notes = {name: {"vectors": vectors(build())} for name, build in OPTIMIZERS.items()}
-    runs["Adam"], rate = _tuned_adam(model, goal)
-    notes["Adam"] = {"vectors": vectors(optax.adam(rate)), "rate": rate}
+    runs["Adam"], tuned = _tuned_adam(model, goal)
+    notes["Adam"] = {"vectors": vectors(optax.adam(1.0)), "tuned": tuned}
 
     def row(name: str) -> runner.Row:
         value, evaluations = runs[name]()

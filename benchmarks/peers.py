@@ -101,6 +101,7 @@ def _optax_lbfgs(fun: Callable, x0: jax.Array, maxiter: int = MAXITER) -> Outcom
 
 
 def _optimistix(name: str, fun: Callable, x0: jax.Array, maxiter: int = MAXITER) -> Outcome:
+    import equinox
     import optimistix
 
     solver: Any = getattr(optimistix, name)(rtol=0.0, atol=0.0)
@@ -112,7 +113,9 @@ def _optimistix(name: str, fun: Callable, x0: jax.Array, maxiter: int = MAXITER)
     # One step of optimistix is one evaluation; an iteration is a step that moved.
     def step(carry: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
         (x, iterations, evaluations), state = carry
-        moved, state, _ = solver.step(with_aux, x, None, {}, state, frozenset())
+        whole = equinox.combine(state, fixed)
+        moved, whole, _ = solver.step(with_aux, x, None, {}, whole, frozenset())
+        state = equinox.filter(whole, equinox.is_array)
         return Outcome(moved, iterations + jnp.any(moved != x), evaluations + 1), state
 
     def unfinished(carry: tuple[Outcome, Any]) -> jax.Array:
@@ -120,7 +123,8 @@ def _optimistix(name: str, fun: Callable, x0: jax.Array, maxiter: int = MAXITER)
         within = (iterations < maxiter) & (evaluations - iterations < 10 * maxiter)
         return (evaluations == 0) | within & _unsolved(state.f_info.grad)
 
-    state = solver.init(with_aux, x0, None, {}, scalar, None, frozenset())
+    start = solver.init(with_aux, x0, None, {}, scalar, None, frozenset())
+    state, fixed = equinox.partition(start, equinox.is_array)
     return lax.while_loop(unfinished, step, (Outcome(x0, 0, 0), state))[0]
 
 

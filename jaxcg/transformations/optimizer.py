@@ -16,6 +16,7 @@ from jaxcg.driver import work
 from jaxcg.driver.caching import call_compiled
 from jaxcg.driver.call import MethodOption, check_preconditioner, named_rules
 from jaxcg.linesearch.conditions import LineSearch
+from jaxcg.linesearch.search import Outcome
 from jaxcg.scalars import Number, Scalar, first_of, select
 from jaxcg.solver import iteration, retreat, stored
 from jaxcg.solver.limits import DEFAULT_GTOL
@@ -129,18 +130,24 @@ def _turn(
     state = turning.arrived(kept.restored(options, last.solver, blank), x, arrival)
     changed = moved | _objective_changed(solver, state, last)
 
+    def along(gradient: Vector, direction: Vector) -> Scalar:
+        return vectors.dots(gradient, [direction], blank.scale.dtype)[0]
+
     scalars = "scale", "yardstick", "line", "progress"
     afresh = {name: select(changed, getattr(blank, name), getattr(state, name)) for name in scalars}
     opened = blank.trial.search._replace(trials=jnp.int32(1))
-    trial = state.trial._replace(search=select(changed, opened, state.trial.search))
+    # A gradient that an earlier transformation has clipped is no longer linear along the line.
+    altered = vectors.subtract(true_gradient, vectors.widen(arrival.gradient))
+    search = state.trial.search
+    bent = (search.outcome == Outcome.QUADRATIC) & (along(altered, state.direction) != 0)
+    search = search._replace(outcome=select(bent, Outcome.ACCEPTED, search.outcome))
+    trial = state.trial._replace(search=select(changed, opened, search))
     state = state._replace(**afresh, trial=trial)
     state = iteration.advance(solver, state, iteration.review(solver, state), forget=changed)
 
     # A NaN from the caller must not outlast the update that brought it.
     direction = select(jnp.isfinite(state.line.slope), state.direction, [0] * len(x))
-    altered = vectors.subtract(true_gradient, vectors.widen(arrival.gradient))
-    slope = state.line.slope + vectors.dots(altered, [direction], state.scale.dtype)[0]
-    return state._replace(direction=direction), slope
+    return state._replace(direction=direction), state.line.slope + along(altered, direction)
 
 
 def _objective_changed(solver: Solver, state: State, last: CGState) -> Scalar:

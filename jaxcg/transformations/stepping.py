@@ -15,16 +15,17 @@ from jaxcg.transformations.request import Request
 from jaxcg.transformations.states import SearchInfo
 from jaxcg.vectors import Vector
 
-_RISE = 1e-4  # More than the approximate Wolfe conditions allow, relative to |f|.
+_MOST_PARABOLAS = 10
 
 
 class _Stage(enum.IntEnum):
-    """All three are passes through one loop, so that the objective is compiled once."""
+    """These are passes through one loop, so that the objective is compiled once."""
 
     REFRESH = 0  # Evaluate at the start of the line.
     SEARCH = 1
-    LAND = 2  # Evaluate at the lowest trial, or at the minimum of a parabola.
-    DONE = 3
+    AGAIN = 2  # Search once more, beginning at the minimum of a parabola.
+    LAND = 3  # Evaluate at the lowest trial.
+    DONE = 4
 
 
 class Step(NamedTuple):
@@ -56,7 +57,6 @@ def take(
     first, zero = state.trial.search, jnp.zeros_like(state.scale)
     usable = jnp.isfinite(state.line.slope)
     state = state._replace(direction=select(usable, state.direction, [0] * len(state.x)))
-    rounding = state.epsilon**0.7 * abs(request.value)
 
     def opening(line: Line) -> Scalar:
         downhill = (line.slope < 0) & jnp.isfinite(line.slope) & jnp.isfinite(line.value)
@@ -64,30 +64,30 @@ def take(
 
     def one_stage(carry: tuple[Scalar, Scalar, Step]) -> tuple[Scalar, Scalar, Step]:
         stage, length, (line, trial, search, evaluations) = carry
+        single = (stage == _Stage.REFRESH) | (stage == _Stage.LAND)
         now = state._replace(
             line=line,
-            progress=state.progress._replace(fresh=stage != _Stage.SEARCH),
+            progress=state.progress._replace(fresh=single),
             trial=trial._replace(search=begin(line, length, first.noise)),
         )
         trial = iteration.finish_search(solver, now).trial
         value = trial.evaluation.value.astype(zero.dtype)
         line = select(stage == _Stage.REFRESH, line._replace(value=value, slope=trial.slope), line)
-        search = select(stage == _Stage.SEARCH, trial.search, search._replace(step=length))
+        search = select(single, search._replace(step=length), trial.search)
 
-        landed, parabola = stage == _Stage.LAND, search.outcome == Outcome.QUADRATIC
-        sound = (value <= search.lowest_value + rounding) & jnp.isfinite(value + trial.slope)
+        # Slopes decide on a gain, since noise in the values would hide it.
+        parabola, gain = search.outcome == Outcome.QUADRATIC, trial.slope < -line.slope
         outcome = first_of(
-            (~(landed & parabola), search.outcome),
-            (sound, Outcome.ACCEPTED),
-            otherwise=jnp.int32(Outcome.FAILED),
+            (parabola & gain & (stage == _Stage.AGAIN), Outcome.ACCEPTED),
+            (parabola & (evaluations > _MOST_PARABOLAS), Outcome.FAILED),
+            otherwise=search.outcome,
         )
-        gain = lazy & (value <= request.value + rounding) & (trial.slope < -line.slope)
-        done = (outcome == Outcome.ACCEPTED) | select(parabola, gain & ~landed, landed)
-        minimum = search.step * line.slope / (line.slope - trial.slope)
+        parabola = outcome == Outcome.QUADRATIC
+        done = (stage == _Stage.LAND) | (outcome == Outcome.ACCEPTED) | parabola & gain & lazy
         stage, length = first_of(
             (stage == _Stage.REFRESH, (opening(line), first.step)),
             (done, (_Stage.DONE, zero)),
-            (outcome == Outcome.QUADRATIC, (_Stage.LAND, minimum)),
+            (parabola, (_Stage.AGAIN, search.step * line.slope / (line.slope - trial.slope))),
             otherwise=(jnp.int32(_Stage.LAND), search.lowest_step),
         )
         search = search._replace(outcome=outcome)
@@ -107,6 +107,6 @@ def take(
 
     # A line may begin at an interpolated point, which can turn out worse than the caller's.
     value = step.trial.evaluation.value.astype(zero.dtype)
-    slack = select(step.accepted, _RISE * abs(request.value) + step.search.noise, rounding)
-    worse = ~(value <= request.value + slack) & ~request.stale
+    rounding = state.epsilon**0.7 * abs(request.value)
+    worse = ~step.accepted & ~(value <= request.value + rounding) & ~request.stale
     return select(worse, start._replace(evaluations=step.evaluations), step)

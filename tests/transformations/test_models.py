@@ -8,6 +8,7 @@ import pytest
 from flax import nnx
 
 import jaxcg
+from benchmarks import models
 from tests.transformations.loops import train
 
 INPUTS = np.linspace(-2, 2, 30, dtype="float32")[:, None]
@@ -84,6 +85,12 @@ def test_an_equinox_model_with_other_leaves_and_aux():
         model, state = step(model, state)
     assert loss(model)[0] < 1e-3
     assert (model[0].activation, model[1], model[1].dtype) == (jnp.tanh, 2, "int32")
+
+
+def test_noise_in_a_float32_loss_does_not_end_the_run_early():
+    loss, params, data, _ = models.pinn(6)  # Its residuals are differences of numbers near 90.
+    _, states = train(jaxcg.cg(), lambda params: loss(params, data), params, 2500)
+    assert states.value[-1] < 1e-4
 
 
 @pytest.mark.parametrize(("half", "method"), [("bfloat16", "auto"), ("float16", "GHZ1")])
