@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import pandas as pd
 
 import jaxcg
-from benchmarks import report
+from benchmarks import machine, report
 
 
 def energy(u: jax.Array) -> jax.Array:
@@ -56,6 +56,7 @@ def main(argv: list[str] | None = None) -> None:
             for method in ("GHZ1", "auto")
             for label in ("", ", preconditioned")
         }
+    print(machine.describe())
     print(report.markdown(pd.DataFrame(table, [f"{size} × {size}" for size in sizes]), "Grid"))
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from jax import lax
 
 import jaxcg
-from benchmarks import peers, problems, runner
+from benchmarks import machine, peers, problems, runner
 
 _LIMIT = 30.0
 
@@ -96,6 +96,7 @@ def main(argv: list[str] | None = None) -> None:
     )
     behind = gaps["auto"] - gaps["optax.lbfgs"]
     rounding = np.finfo(np.float32).eps * values["minimum"].abs().clip(lower=1)
+    print(machine.describe())
     print(pd.read_csv(folder / "runs.csv")["status"].value_counts().to_string())
     print(f"Of {len(values)} problems, auto ends")
     print(f"  at least as close as optax.lbfgs on {(behind <= 0).sum()},")

@@ -14,7 +14,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 import jaxcg
-from benchmarks import problems, report, runner
+from benchmarks import machine, problems, report, runner
 from benchmarks.problems import Problem
 
 _COLUMNS = ("case", "solver", "solved", "iterations", "evaluations")
@@ -36,6 +36,7 @@ class Experiment(NamedTuple):
         path = out / f"{self.name}.csv"
         jobs = [{"problem": name} for name in names or problems.names("tuning")]
         runner.run(functools.partial(_measure, self), jobs, _COLUMNS, path)
+        print(machine.describe())
         rows = pd.read_csv(path)
         return rows.assign(problem=rows["case"]).dropna(subset="solver")
 

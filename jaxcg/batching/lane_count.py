@@ -24,7 +24,7 @@ def default(problem: Problem, inputs: Inputs, mapped: Inputs) -> int:
     gradient = problem.evaluate.shapes.gradient
     memory = jax.eval_shape(lambda method, g: method.init(g, "float32"), member.method, gradient)
     unknowns, held = vectors.size(gradient), [leaf.size for leaf in jax.tree.leaves(memory)]
-    widest = work.widest(problem.evaluate.jaxpr)
+    widest = work.widest(problem.evaluate.jaxpr, mapped.data)
 
     affordable = max(1, _BYTES_FOR_LANES // (8 * (sum(held) + 8 * unknowns + 4 * widest)))
     if jax.default_backend() != "cpu":

@@ -1,7 +1,8 @@
 """Rough measures of a traced function, from the shapes in it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Any
 
 import jax.extend
@@ -14,10 +15,13 @@ def operations(jaxpr: Any) -> float:
     return sum(repeats * _cost(equation) for equation, repeats in _equations(jaxpr))
 
 
-def widest(jaxpr: Any) -> int:
-    """The size of the largest array that it reads or makes."""
-    arrays = (var for each, _ in _equations(jaxpr) for var in (*each.invars, *each.outvars))
-    return max(map(_size, arrays), default=1)
+def widest(jaxpr: Any, own_data: Sequence[bool]) -> int:
+    """The size of the largest array that depends on x or on the data that are marked."""
+    own = {id(var): _size(var) for var in (*jaxpr.invars, *compress(jaxpr.constvars, own_data))}
+    for equation in jaxpr.eqns:
+        if any(id(var) in own for var in equation.invars):
+            own |= {id(var): _size(var) for var in equation.outvars}
+    return max(own.values())
 
 
 def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
