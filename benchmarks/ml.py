@@ -120,7 +120,9 @@ def measure(problem: str, seed: int, budget: float = 0.7) -> list[runner.Row]:
         for name, trainer in trainers.items()
     }
     runs |= {f"minimize, {method}": _minimize(method, model, goal) for method in METHODS}
-    notes = {name: {"vectors": vectors(build())} for name, build in OPTIMIZERS.items()}
+    notes: dict[str, runner.Row] = {
+        name: {"vectors": vectors(build())} for name, build in OPTIMIZERS.items()
+    }
     runs["Adam"], tuned = _tuned_adam(model, goal)
     notes["Adam"] = {"vectors": vectors(optax.adam(1.0)), "tuned": tuned}
 

@@ -120,7 +120,9 @@ def _optimistix(name: str, fun: Callable, x0: jax.Array, maxiter: int = MAXITER)
 
     def unfinished(carry: tuple[Outcome, Any]) -> jax.Array:
         (_, iterations, evaluations), state = carry
-        within = (iterations < maxiter) & (evaluations - iterations < 10 * maxiter)
+        within = iterations < maxiter
+        if maxiter < MAXITER:  # In a batch, one member that rejects every step would never end.
+            within &= evaluations - iterations < 10 * maxiter
         return (evaluations == 0) | within & _unsolved(state.f_info.grad)
 
     start = solver.init(with_aux, x0, None, {}, scalar, None, frozenset())
