@@ -62,7 +62,8 @@ def solve(problem: str, solver: str, folder: Path) -> list[runner.Row]:
                 result.x,
                 {"status": jaxcg.Status(int(result.status)).name, "nfev": result.nfev},
             )
-        np.save(folder / f"{problem}-{solver}.npy", x)
+        point = np.asarray(x)  # Wait here, or the time limit could leave an empty file.
+    np.save(folder / f"{problem}-{solver}.npy", point)
     return [row]
 
 
