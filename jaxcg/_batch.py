@@ -1,6 +1,8 @@
 """`minimize_batch`, the front door for many problems at once."""
 
+import contextlib
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +14,7 @@ from jaxcg import checks
 from jaxcg._minimize import minimize
 from jaxcg.batching import axes, meshes
 from jaxcg.batching.lanes import Plan
-from jaxcg.driver import program
+from jaxcg.driver import foreign, functions, program
 from jaxcg.driver.bars import BatchBar
 from jaxcg.driver.call import Call, checked, restored
 from jaxcg.driver.watcher import Watcher, checked_watcher
@@ -61,7 +63,7 @@ def minimize_batch(
     options = _DEFAULTS | options | {"args": args}
     progress, watcher = options.pop("progress"), checked_watcher(options.pop("callback"), False)
     call, x0 = checked(fun, x0, **options)
-    leaf_axes, size = axes.of_call(call, x0, in_axes)
+    call, leaf_axes, size = _lifted(call, x0, in_axes)
     if lanes is not None:
         lanes = checks.count("lanes", lanes, 1, "problems to solve at a time")
     pairs = zip(jax.tree.leaves(call), leaf_axes, strict=True)
@@ -70,6 +72,21 @@ def minimize_batch(
     solve = _Batched(leaf_axes, lanes, split, watcher, bool(progress))
     result, passengers = call.compiled(solve)
     return restored(result, pytrees.split(x0, _is_passenger)[1].fill(passengers))
+
+
+def _lifted(call: Call, x0: Any, in_axes: Any) -> tuple[Call, tuple[int, ...], int]:
+    """The call traced for one member, an axis for each of its leaves, and the size of the batch."""
+
+    def attempt(call: Call, convert: bool) -> tuple[Call, tuple[int, ...], int]:
+        leaf_axes, size = axes.of_call(call, x0, in_axes)
+        traced = functions.lifted(call, axes.member(call, leaf_axes), convert)
+        return traced, axes.carried_over(call, leaf_axes, traced), size
+
+    args = axes.with_tables_as_arrays(call.objective.args, in_axes)
+    if any(map(operator.is_not, args, call.objective.args)):
+        with contextlib.suppress(*foreign.REFUSALS):  # If `fun` takes them as they are, as shared.
+            return attempt(call, convert=False)
+    return attempt(call._replace(objective=call.objective._replace(args=args)), convert=True)
 
 
 def _is_passenger(leaf: Any) -> bool:

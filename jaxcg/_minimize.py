@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxcg import checks
-from jaxcg.driver import hosted, program
+from jaxcg.driver import functions, hosted, program
 from jaxcg.driver.call import MethodOption, checked, restored
 from jaxcg.driver.watcher import checked_watcher
 from jaxcg.linesearch.conditions import LineSearch
@@ -35,8 +35,8 @@ def minimize(
 ) -> Result:
     """Minimize a smooth function `fun(x, *args)`, starting from `x0`.
 
-    The solve is one compiled loop. It works under `jit` and `vmap`, and calling again with
-    new `x0`, `args`, tolerances or caps does not compile again. A numerical failure is a
+    The solve is one compiled loop, which works under `jit` and `vmap`. Each call sees `fun` as
+    it is now, and compiles only if its operations or shapes are new. A numerical failure is a
     status in the result, never an exception.
 
     Args:
@@ -93,6 +93,7 @@ def minimize(
     if call.earlier is not None and call.earlier.status.ndim:
         raise ValueError("x0 is the result of a batch. Continue it with jaxcg.minimize_batch.")
     watcher = checked_watcher(callback, progress)
+    call = functions.lifted(call)
     if watcher is None or hosted.tracing():
         return restored(call.compiled(program.solve, watcher), x0)
     return restored(hosted.solve(call, x0, watcher), x0)

@@ -25,7 +25,7 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_new_numbers_neither_trace_nor_compile_again(dtype):
+def test_new_numbers_do_not_compile_again(dtype):
     traces = []
 
     def fun(x, centre, weight):
@@ -37,7 +37,7 @@ def test_new_numbers_neither_trace_nor_compile_again(dtype):
         jaxcg.minimize(fun, jnp.ones(2), (jnp.ones(2, dtype), 2), gtol=1e-3, maxiter=10**12)
         result = jaxcg.minimize(fun, [3, 1], (np.ones(2), 3), gtol=jnp.array(0.01), maxfev=1e4)
     np.testing.assert_allclose(result.x, 2, atol=0.05)
-    assert (len(traces), len(seen)) == (1, 1)
+    assert (len(traces), len(seen)) == (3, 1)
 
 
 def test_new_parameters_of_a_method_do_not_compile_again():

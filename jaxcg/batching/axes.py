@@ -1,11 +1,14 @@
 """Which axis of each array in a call runs over the members of a batch."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxcg.driver import foreign
 from jaxcg.driver.call import Call
+from jaxcg.driver.lifting import Program
 from jaxcg.solver import pytrees
 
 SHARED = -1
@@ -42,6 +45,51 @@ def of_call(call: Call, x0: Any, in_axes: Any) -> tuple[tuple[int, ...], int]:
     return tuple(axis if pytrees.is_array(leaf) else SHARED for leaf, axis in both), _size(sizes)
 
 
+def member(call: Call, axes: tuple[int, ...]) -> Call:
+    """The call of one member, with shapes in the place of what is mapped."""
+
+    def one(leaf: Any, axis: int) -> Any:
+        if axis == SHARED:
+            return leaf
+        aval = jax.typeof(leaf)
+        shape = aval.shape[:axis] + aval.shape[axis + 1 :]
+        return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
+
+    leaves, structure = jax.tree.flatten(call)
+    return jax.tree.unflatten(structure, list(map(one, leaves, axes)))
+
+
+def carried_over(call: Call, axes: tuple[int, ...], lifted: Call) -> tuple[int, ...]:
+    """The axes for the lifted call, whose arrays outside its programs are those of the call."""
+    if not isinstance(lifted.objective.fun, Program):
+        return axes
+    pairs = zip(jax.tree.leaves(call), axes, strict=True)
+    tree = jax.tree.unflatten(jax.tree.structure(call), [_Axis(*pair) for pair in pairs])
+    tree = tree._replace(objective=(tree.objective.args, tree.objective.x0))
+    remaining = (each.axis for each in jax.tree.leaves(tree) if pytrees.is_array(each.leaf))
+    found: list[int] = []
+    for node in jax.tree.leaves(lifted, is_leaf=lambda node: isinstance(node, Program)):
+        found += (
+            [next(remaining)] if pytrees.is_array(node) else [SHARED] * len(jax.tree.leaves(node))
+        )
+    return tuple(found)
+
+
+@dataclasses.dataclass
+class _Axis:
+    leaf: Any
+    axis: int
+
+
+def with_tables_as_arrays(args: tuple[Any, ...], in_axes: Any) -> tuple[Any, ...]:
+    """The args, with an array for each pandas object that is to be mapped."""
+    listed = isinstance(in_axes, tuple | list) and len(in_axes) == 1 + len(args)
+    return tuple(
+        np.asarray(arg) if foreign.is_table(arg) and isinstance(axis, int) else arg
+        for arg, axis in zip(args, in_axes[1:] if listed else [in_axes] * len(args), strict=True)
+    )
+
+
 def _rank(leaf: Any) -> int:
     return np.ndim(leaf) if pytrees.is_array(leaf) else 0
 
@@ -75,7 +123,7 @@ def _size(sizes: dict[str, int]) -> int:
     if not sizes:
         raise ValueError(
             "Nothing is batched. Give x0 or an argument an array with a row for each problem, "
-            "and name that axis in in_axes. A nested list must go through np.asarray first."
+            "and name that axis in in_axes. A list in args must go through np.asarray first."
         )
     (first, size), *others = sizes.items()
     for label, other in others:

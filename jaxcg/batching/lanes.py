@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxcg import sharding
 from jaxcg.batching import lane_count
@@ -64,7 +64,33 @@ def solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Resul
         return _refilling(begin, trip, rows, lanes, plan.bar)
 
     # Batched once more, a refill would copy all the results. A batch this large can take turns.
-    return (drive if lanes == size else sequential_vmap(drive))(rows, shared)
+    # So does one that calls the host, which JAX cannot do from a loop whose end is batched.
+    plain = lanes == size and problem.watcher is None
+    return (drive if plain else sequential_vmap(drive))(rows, shared)
+
+
+def in_step(problem: Problem, inputs: Inputs, bar: BatchBar | None = None) -> Result:
+    """Solve one problem by a loop that JAX can batch by itself, though it calls the host."""
+    run = lax.while_loop(
+        lambda run: _anywhere(runs.unfinished(run)),
+        functools.partial(_trip, problem, inputs),
+        problem.begin(inputs),
+    )
+    result = runs.result(run)
+    if bar is not None:
+        jax.debug.callback(bar.add, bars.counted(result.status[None]))
+    return result
+
+
+@custom_vmap
+def _anywhere(flags: jax.Array) -> Scalar:
+    """Whether any is set, also along mapped axes. A loop on this has one end for all members."""
+    return flags.any()
+
+
+@_anywhere.def_vmap
+def _anywhere_in_batch(size: int, mapped: Any, flags: jax.Array) -> tuple[Scalar, bool]:
+    return _anywhere(flags), False
 
 
 def _trip(problem: Problem, inputs: Inputs, run: Run) -> Run:

@@ -95,7 +95,8 @@ def _custom(rule: Callable[..., Any], given: Parameters) -> Recipe:
     taken = {name: given.take(name) for name in checks.keywords(rule)}
     numbers = {name: value for name, value in taken.items() if name in given.given}
     checks.require("numbers", lambda *_: True, **numbers)
-    return _memoryless(given, Partial(_custom_direction, rule=own(rule), numbers=numbers), _STRONG)
+    rule = own(rule, keywords=tuple(numbers))
+    return _memoryless(given, Partial(_custom_direction, rule=rule, numbers=numbers), _STRONG)
 
 
 def _custom_direction(p: Products, rule: Callable[..., Any], numbers: dict[str, Any]) -> Any:

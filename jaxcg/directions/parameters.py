@@ -1,5 +1,6 @@
 """Read and check a caller's parameters, and bind them to rules as pytree leaves."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -104,10 +105,24 @@ class Parameters:
         if gamma is None:
             return self.bind(g3tcg.numbered_gamma)
         if callable(gamma):
-            return own(gamma)
+            return own(gamma, scalars=1)
         return Partial(g3tcg.constant_gamma, gamma=self.number("gamma"))
 
 
-def own(rule: Callable[..., Any]) -> Callable[..., Any]:
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OwnRule:
+    """A caller's rule, which takes `Products`, so many more scalars, and these keywords."""
+
+    function: Callable[..., Any]
+    scalars: int = dataclasses.field(metadata={"static": True})
+    keywords: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *scalars: Any, **keywords: Any) -> Any:
+        return self.function(*scalars, **keywords)
+
+
+def own(rule: Callable[..., Any], scalars: int = 0, keywords: tuple[str, ...] = ()) -> OwnRule:
     """A caller's rule as a pytree. One that already is keeps its leaves, which may be traced."""
-    return Partial(rule) if any(leaf is rule for leaf in jax.tree.leaves(rule)) else rule
+    opaque = any(leaf is rule for leaf in jax.tree.leaves(rule))
+    return OwnRule(Partial(rule) if opaque else rule, scalars, keywords)

@@ -69,11 +69,15 @@ def no_counts(bar: BatchBar | None) -> jax.Array | None:
     return None if bar is None else jnp.zeros(len(_STATUSES), "int32")
 
 
+def counted(statuses: jax.Array) -> jax.Array:
+    return jnp.sum(statuses[None] == _STATUSES[:, None], axis=1, dtype="int32")
+
+
 def report(bar: BatchBar | None, unreported: Any, statuses: jax.Array, last: Scalar) -> Any:
     """Count these statuses on the device, and tell the bar if enough have piled up."""
     if bar is None:
         return None
-    counts = unreported + jnp.sum(statuses == _STATUSES[:, None], axis=1, dtype="int32")
+    counts = unreported + counted(statuses)
     due = (counts.sum() > bar.size // _REPORTS) | last
     lax.cond(due, lambda: jax.debug.callback(bar.add, counts), lambda: None)
     return select(due, 0, counts)

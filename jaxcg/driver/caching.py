@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend.backend
 
 from jaxcg import sharding
+from jaxcg.driver import modes
 from jaxcg.solver import pytrees
 from jaxcg.solver.pytrees import Layout
 
@@ -40,7 +42,10 @@ def call_compiled(function: Callable[..., Any], given: Any, args: Any = ()) -> A
 @functools.lru_cache(maxsize=64)
 def _compiled(function: Callable[..., Any], layout: Layout, args_layout: Layout) -> Any:
     def minimize(arrays: list[Any], args: list[Any]) -> Any:
-        with sharding.mesh_of((arrays, args)):
+        with sharding.mesh_of((arrays, args)), modes.broadcasting():
             return function(layout.fill(arrays), args_layout.fill(args))
 
     return jax.jit(minimize)
+
+
+jax.extend.backend.register_backend_cache(_compiled, "jaxcg's programs")  # For jax.clear_caches.

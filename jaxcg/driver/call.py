@@ -10,10 +10,11 @@ import numpy as np
 from jaxcg import checks, vectors
 from jaxcg.directions import names
 from jaxcg.directions.method import Method, Recipe
+from jaxcg.driver import starts
 from jaxcg.driver.caching import call_compiled
 from jaxcg.linesearch.conditions import LineSearch, line_search
 from jaxcg.scalars import Number, as_dtype
-from jaxcg.solver import pytrees
+from jaxcg.solver import pytrees, stored
 from jaxcg.solver.limits import Limits, make_limits
 from jaxcg.solver.objective import Objective
 from jaxcg.solver.result import Result
@@ -38,7 +39,7 @@ class Rules(NamedTuple):
 
 
 class Call(NamedTuple):
-    objective: Objective
+    objective: Any  # An `Objective`, or the `Lifted` form of one.
     start: Vector
     rules: Rules
     limits: Limits
@@ -85,7 +86,9 @@ def checked(
     earlier = None
     if isinstance(x0, Result):
         x0, earlier = x0.x, dataclasses.replace(x0, x=None, jac=None, aux=None)
-    x0 = pytrees.starting_point(x0)
+        stored.require_readable(earlier.state)
+    else:
+        x0 = starts.read(x0)
     start = pytrees.unknowns(x0)
     dtype = vectors.real_dtype(*(jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in start))
     limits = make_limits(gtol, norm, relative, maxiter, maxfev, dtype)

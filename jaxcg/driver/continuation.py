@@ -1,12 +1,19 @@
 """Go on from the result of an earlier call."""
 
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcg import vectors
 from jaxcg.scalars import Scalar, select
 from jaxcg.solver import iteration, stored
 from jaxcg.solver.result import Result, Status
 from jaxcg.solver.state import Solver, State
+from jaxcg.vectors import Vector
 
 _CUT_SHORT = (
     Status.CONVERGED,  # To a looser gtol.
@@ -17,12 +24,31 @@ _CUT_SHORT = (
 )
 
 
+def work_as_before(
+    fit: Callable[[float], Any], x: Vector, work: float, earlier: Result | None
+) -> float:
+    """A cost of an evaluation for which `"auto"` takes the memory that the earlier run kept."""
+    if earlier is None or earlier.state is None:
+        return work
+    kept = {name: jnp.shape(array) for name, array in earlier.state.items()}
+
+    def suits(work: float) -> bool:
+        memory = jax.eval_shape(lambda x: fit(work).init(vectors.widen(x), "float32"), x)
+        wanted = stored.pack({"memory": memory}).items()
+        return all(kept.get(name, leaf.shape) == leaf.shape for name, leaf in wanted)
+
+    return next(filter(suits, (work, 0, math.inf)), work)
+
+
 def resume(solver: Solver, start: State, earlier: Result) -> State:
     """The state that the earlier run kept if it still holds, or else `start`, counting on."""
     nit, nfev = earlier.nit, earlier.nfev
     if earlier.state is None:
         return _counting_from(start, nit, nfev)
     kept = stored.unpack(earlier.state, start, "To start afresh from there, pass result.x as x0.")
+    # On several devices a trial does not note its largest slope.
+    largest = vectors.largest(vectors.widen(kept.trial.evaluation.gradient), start.scale.dtype)
+    kept = kept._replace(trial=kept.trial._replace(largest=largest))
 
     # The objective may have changed, which one evaluation shows.
     limits, value = solver.limits, earlier.fun.astype(start.scale.dtype)

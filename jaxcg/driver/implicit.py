@@ -7,11 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxcg import vectors
-from jaxcg.driver import hessian
+from jaxcg.driver import hessian, modes, tangents, work
 from jaxcg.driver.problem import Inputs, Problem
 from jaxcg.scalars import Scalar, select
 from jaxcg.solver.result import Result
@@ -27,14 +26,17 @@ def differentiable(solve: Callable[[Inputs], Result], problem: Problem, inputs: 
     return solve(inputs)
 
 
-@differentiable.defjvp
+@functools.partial(differentiable.defjvp, symbolic_zeros=True)
 def _differentiable_jvp(
-    solve: Callable[[Inputs], Result], problem: Problem, primals: Any, tangents: Any
+    solve: Callable[[Inputs], Result], problem: Problem, primals: Any, changes: Any
 ) -> tuple[Result, Result]:
-    (inputs,), (dots,), evaluate = primals, tangents, problem.evaluate
-    result = differentiable(solve, problem, inputs)
+    (inputs,), (dots,), evaluate = primals, changes, problem.evaluate
+    with modes.broadcasting():
+        result = differentiable(solve, problem, inputs)
     x, data = result.x, inputs.data
-    _, direct = jax.jvp(lambda data: evaluate(x, data), (data,), (dots.data,))
+    # JAX transposes a linear solve only if each leaf of its right side depends on a tangent.
+    tied = functools.partial(tangents.tied, tangents.zero(dots))
+    direct = tangents.of_evaluation(problem, x, inputs, dots)
 
     # In real coordinates the Hessian is symmetric, also for complex unknowns.
     def gradient(parts: Vector) -> Vector:
@@ -44,18 +46,20 @@ def _differentiable_jvp(
         given = problem.solver(inputs).precondition
         return parts if given is None else _real(given(vectors.widen(_from_real(parts, x))))
 
-    target = _real([-leaf for leaf in direct.gradient])
+    target = _real(tied([-leaf for leaf in direct.gradient]))
     epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in x)
-    x_dot = _from_real(hessian.solve(gradient, _real(x), precondition, epsilon, target), x)
+    reverse = problem.forward is None and work.uses(evaluate.jaxpr, "custom_vjp_call")
+    x_dot = _from_real(hessian.solve(gradient, _real(x), precondition, epsilon, target, reverse), x)
 
     # Where a failed solve ends does depend on its start, and that derivative too must be NaN.
-    from_start = [0 * leaf for leaf in dots.start]
+    from_start = [0 * dot for dot in tangents.filled(dots.start, x)]
     x_dot = _if_solved(result.success, vectors.add(x_dot, from_start))
-    _, total = jax.jvp(evaluate.__call__, (x, data), (x_dot, dots.data))
+    total = tangents.of_evaluation(problem, x, inputs, dots, x_dot)
     # The gradient vanishes, so the value's derivative needs no linear solve.
-    value_dot = direct.value + sum(leaf.real.sum().astype(result.fun.dtype) for leaf in from_start)
+    ignored = sum(leaf.real.sum().astype(result.fun.dtype) for leaf in from_start)
+    (value_dot,) = tied([direct.value + ignored])
     return result, dataclasses.replace(
-        jax.tree.map(_no_change, result),
+        jax.tree.map(tangents.no_change, result),
         x=x_dot,
         fun=_if_solved(result.success, [value_dot])[0],
         jac=[leaf.conj() for leaf in total.gradient],
@@ -70,11 +74,6 @@ def _real(vector: Vector) -> Vector:
 def _from_real(parts: Vector, like: Vector) -> Vector:
     pairs = zip(vectors.from_real(parts, like), like, strict=True)
     return [leaf.astype(x.dtype) for leaf, x in pairs]
-
-
-def _no_change(leaf: jax.Array) -> Any:
-    inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
-    return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
 def _if_solved(success: Scalar, tangent: Vector) -> Vector:

@@ -3,10 +3,9 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 from jax import lax
 
-from jaxcg import sharding, vectors
+from jaxcg import collectives, sharding, vectors
 from jaxcg.directions.method import Method
 from jaxcg.driver import continuation, runs, work
 from jaxcg.driver.call import Call
@@ -15,7 +14,7 @@ from jaxcg.driver.watcher import Watcher
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.solver import history, pytrees, state
 from jaxcg.solver.limits import Limits
-from jaxcg.solver.objective import Replay, traced_once
+from jaxcg.solver.objective import Replay, traced_objective, traced_once
 from jaxcg.solver.pytrees import Layout
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import Solver
@@ -24,7 +23,8 @@ from jaxcg.vectors import Vector
 
 class Inputs(NamedTuple):
     data: list[Any]  # What the objective closed over,
-    metric: list[Any]  # and the preconditioner.
+    metric: list[Any]  # the preconditioner,
+    forward: list[Any]  # and the objective's `forward` form.
     start: Vector
     method: Method
     linesearch: LineSearch
@@ -36,6 +36,7 @@ class Inputs(NamedTuple):
 class Problem(NamedTuple):
     evaluate: Replay
     precondition: Replay | None
+    forward: Replay | None  # The value and the aux alone, if `evaluate` has no reverse mode.
     history: int
     keep_state: bool
     watcher: Watcher | None
@@ -55,6 +56,9 @@ class Problem(NamedTuple):
     def begin(self, inputs: Inputs) -> Run:
         preconditioned, earlier = self.precondition is not None, inputs.earlier
         start = state.start(inputs.method, inputs.start, self.evaluate.shapes, preconditioned)
+        # Of all that a run holds, only the aux may differ between the devices of a shard_map.
+        blank = collectives.typed_like(start.trial.evaluation, self.evaluate.shapes)
+        start = start._replace(trial=start.trial._replace(evaluation=blank))
         if earlier is not None:
             start = continuation.resume(self.solver(inputs), start, earlier)
         record = None
@@ -80,20 +84,24 @@ def trace(call: Call, watcher: Watcher | None) -> tuple[Problem, Inputs]:
     objective, earlier = call.objective, call.earlier
     start = [lax.convert_element_type(leaf, leaf.dtype) for leaf in call.start]  # No weak types.
     start = [sharding.on_mesh(leaf) for leaf in start]
-    evaluate, data = traced_once(objective.evaluate, start)
-    if jax.typeof(evaluate.shapes.value).manual_axis_type.varying:
-        raise TypeError(
-            "The objective differs between the devices of a shard_map. Pass check_vma=False to "
-            "shard_map, or let jaxcg.minimize_batch(..., mesh=mesh) split the batch."
-        )
+    evaluate, data = traced_objective(objective.evaluate, start)
     precondition = None
     metric: list[Any] = []
     if objective.preconditioner is not None:
         precondition, metric = traced_once(objective.precondition, vectors.widen(start))
 
     dtype = vectors.real_dtype(evaluate.shapes.value.dtype, *(leaf.dtype for leaf in start))
-    rules = call.rules.fit(start, precondition is not None, dtype, work.operations(evaluate.jaxpr))
+    fit = functools.partial(call.rules.fit, start, precondition is not None, dtype)
+    cost = work.operations(evaluate.jaxpr)
+    rules = fit(continuation.work_as_before(lambda cost: fit(cost)[0], start, cost, earlier))
     limits = call.limits if earlier is None else call.limits.after(earlier.nit, earlier.nfev)
     passengers, layout = pytrees.split(objective.x0, pytrees.is_array)
-    problem = Problem(evaluate, precondition, call.history, call.keep_state, watcher, layout)
-    return problem, Inputs(data, metric, start, *rules, limits, earlier, passengers)
+    forward, read = None, []
+    if not objective.jac and work.uses(evaluate.jaxpr, "while", outside="custom_vjp_call"):
+        forward, read = traced_once(objective.value, start)
+        if not work.uses(forward.jaxpr, "custom_vjp_call"):
+            forward, read = None, []
+    problem = Problem(
+        evaluate, precondition, forward, call.history, call.keep_state, watcher, layout
+    )
+    return problem, Inputs(data, metric, read, start, *rules, limits, earlier, passengers)

@@ -1,16 +1,17 @@
 """What is compiled for a call: a loop for one problem, another for a batch, and derivatives."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 from jax.custom_batching import custom_vmap
 
-from jaxcg import sharding
+from jaxcg import collectives, sharding
 from jaxcg.batching import lanes
 from jaxcg.batching.lanes import Plan
-from jaxcg.driver import implicit
+from jaxcg.driver import implicit, modes
 from jaxcg.driver.bars import BatchBar
 from jaxcg.driver.call import Call
 from jaxcg.driver.problem import Inputs, trace
@@ -27,14 +28,19 @@ def solve(call: Call, watcher: Watcher | None, plan: Plan | None = None) -> Resu
         # With several devices the batch may be sharded unseen, and a refill would gather it.
         bar = BatchBar(size) if watcher and watcher.progress else None
         default = Plan(None if sharding.one_device() else size, bar)
-        with sharding.mesh_of(inputs):
+        with sharding.mesh_of(inputs), modes.broadcasting():
             result = lanes.solve(
                 problem._replace(watcher=quiet), inputs, mapped[0], plan or default
             )
         return result, jax.tree.map(lambda _: True, result)
 
+    # A function that names a mapped axis needs JAX's own batching, which alone keeps the name.
+    functions = [each.jaxpr for each in (problem.evaluate, problem.precondition) if each]
+    if any(map(collectives.names_mapped_axis, functions)):
+        in_step = functools.partial(lanes.in_step, problem, bar=plan and plan.bar)
+        alone = watcher is None and (plan is None or plan.bar is None)
+        return implicit.differentiable(problem.solve if alone else in_step, problem, inputs)
     either: Any = custom_vmap(problem.solve)
     either.def_vmap(together)
-    # An objective with effects may name the mapped axis, which only JAX's own batching keeps.
     native = bool(problem.evaluate.jaxpr.effects) and plan is None and watcher is None
     return implicit.differentiable(problem.solve if native else either, problem, inputs)

@@ -51,6 +51,9 @@ class Watcher:
 
         stepped = after.state.progress.nit > before.state.progress.nit
         news = stepped, runs.unfinished(after), readings(after.latest), arrays
+        if self.callback is None:  # With no answer to wait for, it also works under `checkpoint`.
+            jax.debug.callback(hear, *news)
+            return after
         return runs.halted(after, io_callback(hear, jax.ShapeDtypeStruct((), "int32"), *news))
 
 

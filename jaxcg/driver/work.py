@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 from itertools import compress
 from typing import Any
 
-import jax.extend
+import jax
+from jax.extend.core import jaxprs_in_params
 
 _SPEED_OF_PRODUCTS = 4  # The terms of a matrix product that take as long as one plain operation.
+_SYMBOLIC_LENGTH = 1000  # Stands for a length that an export leaves open.
 
 
 def operations(jaxpr: Any) -> float:
@@ -24,11 +26,21 @@ def widest(jaxpr: Any, own_data: Sequence[bool]) -> int:
     return max(own.values())
 
 
+def uses(jaxpr: Any, name: str, outside: str = "") -> bool:
+    """Whether an operation of that name occurs at any depth, other than within that other one."""
+    return any(
+        equation.primitive.name == name
+        or any(uses(each, name, outside) for each in jaxprs_in_params(equation.params))
+        for equation in jaxpr.eqns
+        if equation.primitive.name != outside
+    )
+
+
 def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
     for equation in jaxpr.eqns:
-        inner = list(jax.extend.core.jaxprs_in_params(equation.params))
+        inner = list(jaxprs_in_params(equation.params))
         for each in inner:
-            yield from _equations(each, repeats * equation.params.get("length", 1))
+            yield from _equations(each, repeats * _length(equation.params.get("length", 1)))
         if not inner:
             yield equation, repeats
 
@@ -37,14 +49,18 @@ def _cost(equation: Any) -> float:
     made, name = sum(map(_size, equation.outvars)), equation.primitive.name
     if name == "dot_general":
         (summed, _), _ = equation.params["dimension_numbers"]
-        terms = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+        terms = math.prod(_length(equation.invars[0].aval.shape[axis]) for axis in summed)
     elif name == "conv_general_dilated":
         kernel, features = equation.invars[1], equation.params["dimension_numbers"].rhs_spec[0]
-        terms = _size(kernel) // max(1, kernel.aval.shape[features])
+        terms = _size(kernel) // max(1, _length(kernel.aval.shape[features]))
     else:
         return made
     return made * terms / _SPEED_OF_PRODUCTS
 
 
 def _size(var: Any) -> int:
-    return math.prod(getattr(var.aval, "shape", ()))
+    return math.prod(map(_length, getattr(var.aval, "shape", ())))
+
+
+def _length(length: Any) -> int:
+    return _SYMBOLIC_LENGTH if jax.export.is_symbolic_dim(length) else length

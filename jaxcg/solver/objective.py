@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
+from jaxcg import collectives
 from jaxcg.solver import pytrees
 from jaxcg.solver.state import Evaluation
 from jaxcg.vectors import Vector
@@ -14,6 +16,11 @@ _UNTRACEABLE = (
     "JAX must be able to trace the objective. Write it with jax.numpy, with jnp.where for `if` and "
     "without float(). Or else use scipy.optimize.minimize(..., method=jaxcg.scipy_method())."
 )
+_TRACED_ARGS = (
+    " Floats and arrays in args are traced too. To branch on one, as in `if lam > 0`, close over "
+    "it instead: minimize(lambda x: fun(x, lam), x0)."
+)
+_FORWARD_ONLY = "For an objective with a while_loop, pass jac=jax.jacfwd(fun) to minimize."
 _ARGUMENTS = (
     "The objective is called as fun(x, *args), here with {count} args. Pass args as a tuple, and a "
     "method as method=.... With optax, pass a value_fn's other arguments to update by name."
@@ -38,11 +45,12 @@ class Objective(NamedTuple):
             value, aux = self._unpack(self._call(self.fun, x))
             gradient = self._vector(self._call(self.jac, x), x, "The gradient")
         else:
-            with_gradient = jax.value_and_grad(
-                lambda x: self._unpack(self._call(self.fun, x)), has_aux=True
-            )
-            (value, aux), gradient = with_gradient(x)
+            return differentiated(self.value, x)
         return Evaluation(value, [leaf.conj() for leaf in gradient], aux)
+
+    def value(self, x: Vector) -> tuple[jax.Array, Any]:
+        """With the aux. Only for an objective whose gradient comes from autodiff."""
+        return self._unpack(self._call(self.fun, x))
 
     def precondition(self, gradient: Vector) -> Vector:
         assert self.preconditioner is not None
@@ -68,7 +76,8 @@ class Objective(NamedTuple):
         try:
             return function(pytrees.with_unknowns(self.x0, x), *self.args)
         except jax.errors.JAXTypeError as error:
-            error.add_note(_UNTRACEABLE)
+            concrete = isinstance(error, jax.errors.ConcretizationTypeError) and self.args
+            error.add_note(_UNTRACEABLE + (_TRACED_ARGS if concrete else ""))
             raise
         except TypeError as error:
             if "positional argument" in str(error):
@@ -80,6 +89,16 @@ class Objective(NamedTuple):
             _pair(output, "has_aux=True", "(value, aux)") if self.has_aux else (output, None)
         )
         return _scalar(value), aux
+
+
+def differentiated(function: Callable[[Vector], tuple[jax.Array, Any]], x: Vector) -> Evaluation:
+    try:
+        (value, aux), gradient = jax.value_and_grad(function, has_aux=True)(x)
+    except ValueError as error:
+        if "Reverse-mode differentiation does not work" in str(error):
+            error.add_note(_FORWARD_ONLY)
+        raise
+    return Evaluation(value, [leaf.conj() for leaf in gradient], aux)
 
 
 class Replay(NamedTuple):
@@ -95,8 +114,26 @@ class Replay(NamedTuple):
 
 def traced_once(function: Callable[[Vector], Any], x: Vector) -> tuple[Replay, list[Any]]:
     """The function, and all that it closed over, which can now be differentiated or batched."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+    traced, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
     return Replay(traced.jaxpr, shapes), list(traced.consts)
+
+
+def traced_objective(
+    evaluate: Callable[[Vector], Evaluation], x: Vector
+) -> tuple[Replay, list[Any]]:
+    """As `traced_once`. Devices that share the objective get one gradient, and so keep in step."""
+    collectives.require_shared(x)
+    replay, data = traced_once(evaluate, x)
+    collectives.require_shared(replay.shapes.value)
+    axes = collectives.unchecked_axes(replay.jaxpr)
+    if not axes:
+        return replay, data
+
+    def agreed(x: Vector) -> Evaluation:
+        value, gradient, aux = replay(x, data)
+        return Evaluation(lax.pmean(value, axes), lax.pmean(gradient, axes), aux)
+
+    return traced_once(agreed, x)
 
 
 def _pair(output: Any, option: str, form: str) -> tuple[Any, Any]:

@@ -1,7 +1,6 @@
 """Split a caller's pytrees into the arrays that are traced and the rest."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -44,21 +43,6 @@ def is_unknown(leaf: Any) -> bool:
     return isinstance(leaf, float | complex)
 
 
-def starting_point(x0: Any) -> Any:
-    """`x0` with SciPy's conveniences: a list of numbers is an array, and integers are floats."""
-    if _is_list_of_numbers(x0):
-        x0 = np.asarray(x0)
-    leaves = jax.tree.leaves(x0)
-    if all(map(_is_integer, leaves)):
-        x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), x0)
-    if not any(np.size(leaf) for leaf in jax.tree.leaves(x0) if is_unknown(leaf)):
-        raise ValueError(
-            "x0 is empty: it holds no floating or complex number to solve for. "
-            "Pass an array, or a pytree with at least one such array in it."
-        )
-    return x0
-
-
 def unknowns(x: Any) -> list[Any]:
     """The floating and complex leaves, with Python's numbers given a definite dtype."""
     return [
@@ -76,11 +60,3 @@ def with_unknowns(template: Any, vector: Sequence[Any], keep_others: bool = True
         return next(remaining) if is_unknown(leaf) else leaf if keep_others else None
 
     return jax.tree.map(replace, template)
-
-
-def _is_list_of_numbers(x0: Any) -> bool:
-    return type(x0) in (list, tuple) and all(isinstance(item, numbers.Number) for item in x0)
-
-
-def _is_integer(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.integer) if is_array(leaf) else type(leaf) is int

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 
@@ -22,6 +23,22 @@ def pack(tree: Any) -> dict[str, jax.Array]:
 def apart(state: T) -> T:
     """A new state in which no two leaves share a buffer, so that the caller may donate it."""
     return jax.tree.map(jnp.copy, state)
+
+
+def require_readable(stored: Mapping[str, Any] | None) -> None:
+    """Refuse a state from a later release. A traced number cannot be read, and passes."""
+    number = (stored or {}).get("format", _FORMAT)
+    if isinstance(number, jax.Array):
+        if isinstance(number, jax.core.Tracer):
+            return
+        number = number.addressable_data(0)
+    if isinstance(number, jax.ShapeDtypeStruct):
+        return
+    if unknown := set(np.ravel(number).tolist()) - set(range(1, _FORMAT + 1)):
+        raise ValueError(
+            f"This state has format {unknown.pop()}, but this jaxcg reads formats up to {_FORMAT}. "
+            "Upgrade jaxcg, or start afresh from the parameters."
+        )
 
 
 def unpack(stored: Mapping[str, Any], like: T, advice: str) -> T:

@@ -42,6 +42,7 @@ def scale_by_cg(
         return turning.options(params, rules, None, preconditioner)
 
     def init(params: Any) -> ScaleByCGState:
+        params = trees.with_arrays(params)
         x = trees.unknowns(params)
         zero = jnp.zeros((), trees.scalar_dtype(x))
         kept = _kept(turning.blank(options(params).solver(), x, zero)) if x else {}
@@ -52,7 +53,8 @@ def scale_by_cg(
             raise TypeError("jaxcg.scale_by_cg needs the parameters: update(grad, state, params).")
         if not trees.unknowns(params):
             return updates, last  # Everything is masked.
-        given = options(params), last.solver, trees.vector(updates, params)
+        stored.require_readable(last.solver)
+        given = options(params).lifted(), last.solver, trees.vector(updates, params)
         direction, kept = call_compiled(_turn, given)
         ascent = trees.updates([-leaf for leaf in direction], params)
         return ascent, ScaleByCGState(optax.safe_increment(last.count), kept)

@@ -1,9 +1,13 @@
-"""A checksum of arrays, to notice that the parameters or the data are not those last seen."""
+"""A checksum of what an objective reads. It only says when to look: see `changes.py`."""
 
+import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.extend
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxcg import vectors
@@ -21,13 +25,45 @@ def of(arrays: list[Any]) -> Scalar:
     return total
 
 
+def of_objective(jaxpr: Any, data: list[Any]) -> Scalar:
+    """Of the data that the results depend on, and of the numbers that are part of the code."""
+    needed = set(map(id, jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or any(id(var) in needed for var in equation.outvars):
+            needed.update(map(id, equation.invars))
+    read = [array for var, array in zip(jaxpr.constvars, data, strict=True) if id(var) in needed]
+    code = 0
+    for part in _built_in(jaxpr):
+        if isinstance(part, jax.Array):
+            read.append(part)
+        else:
+            code = zlib.crc32(np.asarray(part).tobytes(), code)
+    return of([np.uint32(code), *read])
+
+
+def _built_in(jaxpr: Any) -> Iterator[Any]:
+    """The operations, their literal operands, and what inner `jit`s have closed over."""
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        yield from (var.val for var in equation.invars if isinstance(var, jax.extend.core.Literal))
+        for parameter in equation.params.values():
+            yield from getattr(parameter, "consts", ())
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from _built_in(inner)
+
+
 def _checksum(array: Any) -> Scalar:
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
-    (array,) = vectors.to_real([jnp.atleast_1d(array)])
+    (array,) = vectors.to_real([jnp.asarray(array[...])])
     if jnp.issubdtype(array.dtype, jnp.floating):
         array = lax.bitcast_convert_type(vectors.widen([array])[0], "uint32")
     bits = array.astype("uint32")
-    bits ^= bits >> 16  # Or an even number of changed signs would cancel.
-    rows = 2 * jnp.arange(len(bits), dtype="uint32") + 1
-    return jnp.sum(rows * jnp.sum(bits, tuple(range(1, bits.ndim)), "uint32"), dtype="uint32")
+    for axis, length in enumerate(bits.shape):  # Each entry is mixed with its place.
+        others = [each for each in range(bits.ndim) if each != axis]
+        bits = _mixed(bits) + lax.expand_dims(lax.iota("uint32", length), others)
+    return jnp.sum(_mixed(_mixed(bits)), dtype="uint32")
+
+
+def _mixed(bits: jax.Array) -> jax.Array:
+    return (bits ^ (bits >> 15)) * jnp.uint32(0x9E3779B1)

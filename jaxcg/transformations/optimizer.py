@@ -23,7 +23,7 @@ from jaxcg.solver.limits import DEFAULT_GTOL
 from jaxcg.solver.progress import judge
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import Evaluation, Solver, State
-from jaxcg.transformations import kept, request, stepping, trees, turning
+from jaxcg.transformations import changes, kept, request, stepping, trees, turning
 from jaxcg.transformations.states import CGState, SearchInfo
 from jaxcg.transformations.stepping import Step
 from jaxcg.transformations.turning import Options
@@ -43,7 +43,7 @@ def cg(
 ) -> "optax.GradientTransformationExtraArgs":
     """An optax optimizer that stands wherever `optax.lbfgs()` does.
 
-    Each update takes one step of `minimize`. If the parameters or the objective's data are not
+    Each update takes one step of `minimize`. If the parameters or the objective are not
     those of the last step, as with minibatches, it starts afresh along the negative gradient.
 
     Args:
@@ -74,6 +74,7 @@ def cg(
         return turning.options(params, rules, gtol, preconditioner)
 
     def init(params: Any) -> CGState:
+        params = trees.with_arrays(params)
         x, count = trees.unknowns(params), jnp.int32(0)
         zero = jnp.zeros((), trees.scalar_dtype(x))
         state = CGState(
@@ -91,7 +92,7 @@ def cg(
         if params is not None and not trees.unknowns(params):
             return updates, last  # Everything is masked.
         given = request.checked("jaxcg.cg", has_aux, updates, last, params, keywords)
-        chosen = options(params)._replace(work=work.operations(given.replay.jaxpr))
+        chosen = options(params).lifted()._replace(work=work.operations(given.replay.jaxpr))
         precise = given.value.astype(given.replay.shapes.value.dtype)
         arrival = Evaluation(precise, trees.narrowed(given.updates, params), None)
         turn = chosen, last._replace(grad=None), arrival, given.gradient, given.moved
@@ -102,11 +103,16 @@ def cg(
         wanted, confirm = running & ~state.progress.fresh, running & state.progress.fresh
         aimed = state._replace(line=state.line._replace(slope=slope))
         untouched = slope == state.line.slope  # By the transformations before this one.
-        step = stepping.take(solver, aimed, given, wanted, given.stale | confirm, lazy=untouched)
-        status, state = _concluded(solver, state, step, wanted, given.stale)
+        # A run that has ended evaluates where it stands, since the objective may be another.
+        aimed = aimed._replace(x=select(running, aimed.x, given.x))
+        step = stepping.take(solver, aimed, given, wanted, confirm | ~running, lazy=untouched)
+        step = step._replace(evaluations=select(running, step.evaluations, 0))
+        old, new = trees.stored_evaluation(last, params), given.widened(step.trial.evaluation)
+        unnoticed = ~running & ~given.moved & changes.differ(given.x, old, new, given.epsilon)
+        status, state = _concluded(solver, state, step, wanted, given.stale | unnoticed)
 
         change, (value, gradient, _) = step.change(given.x), step.trial.evaluation
-        mark = given.mark(vectors.add(given.x, change))
+        mark = given.mark(change)
         return trees.updates(change, params), CGState(
             count=optax.safe_increment(last.count),
             status=status,

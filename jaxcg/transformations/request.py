@@ -5,14 +5,15 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jaxcg.scalars import Scalar
-from jaxcg.solver import pytrees
-from jaxcg.solver.objective import Objective, Replay, traced_once
+from jaxcg import collectives, vectors
+from jaxcg.scalars import Scalar, select
+from jaxcg.solver import stored
+from jaxcg.solver.objective import Objective, Replay, traced_objective
 from jaxcg.solver.state import Evaluation
-from jaxcg.transformations import fingerprint, trees
+from jaxcg.transformations import changes, fingerprint, trees
 from jaxcg.vectors import Vector
 
 _THE_CALL = """{name} searches along a line, so it needs {missing}. Call it like this:
@@ -34,15 +35,21 @@ class Request(NamedTuple):
     replay: Replay
     data: list[Any]
     data_mark: Scalar
-    moved: Scalar  # Whether the parameters or the data are not those of the last step.
-    stale: Scalar  # Whether the value is the one stored for those all the same.
+    epsilon: float  # The relative precision of the objective.
+    moved: Scalar  # Whether the parameters or the objective are not those of the last step.
+    stale: Scalar  # Whether the caller passed the value stored for those. It has been replaced.
 
     def evaluate(self, x: Vector) -> Evaluation:
-        return self.replay(x, self.data)
+        """At the point that an update aimed at x leads to."""
+        return self.replay(trees.rounded_sum(self.x, trees.change(self.x, x)), self.data)
 
-    def mark(self, x: Vector) -> Scalar:
-        """A fingerprint of a point together with all that the objective reads."""
-        return fingerprint.of([self.data_mark, *x])
+    def mark(self, change: Vector) -> Scalar:
+        """A fingerprint of the next parameters, together with all that the objective reads."""
+        return fingerprint.of([self.data_mark, *trees.rounded_sum(self.x, change)])
+
+    def widened(self, evaluation: Evaluation) -> Evaluation:
+        value, gradient, _ = evaluation
+        return Evaluation(value.astype(self.value.dtype), vectors.widen(gradient), None)
 
 
 def checked(
@@ -60,6 +67,7 @@ def checked(
     if isinstance(value, tuple | list):
         raise TypeError(_THE_CALL.format(name=name, missing="value to be the loss without its aux"))
 
+    stored.require_readable(last.solver)
     x, extra = trees.unknowns(params), _taken_by(value_fn, extra)
     dtype = trees.scalar_dtype(x)
     objective = Objective(functools.partial(value_fn, **extra), False, has_aux, None, (), params)
@@ -70,20 +78,39 @@ def checked(
         return Evaluation(value if narrow else value.astype(dtype), gradient, None)
 
     try:
-        replay, data = traced_once(evaluate, x)
+        replay, data = traced_objective(evaluate, x)
     except (TypeError, ValueError, AttributeError) as error:
         if trees.has_masked_leaves(params):
             raise TypeError(_MASKED.format(name=name)) from error
         raise
     value = jnp.asarray(value).astype(dtype).reshape(())
     gradient = trees.vector(updates if grad is None else grad, params)
-    # Outside jit, single numbers become part of the traced code, and are not among its data.
-    numbers = [jnp.asarray(leaf) for leaf in jax.tree.leaves(extra) if _is_number(leaf)]
-    data_mark = fingerprint.of([*data, *numbers])
-    moved = fingerprint.of([data_mark, *x]) != last.solver["mark"]
-    stale = moved & (value == last.value)
-    return Request(
-        x, value, gradient, trees.vector(updates, params), replay, data, data_mark, moved, stale
+    steps = trees.vector(updates, params)
+    collectives.require_shared((value, gradient, steps))
+    # Devices that share an objective must all look again if the data of any have changed.
+    data_mark = fingerprint.of_objective(replay.jaxpr, data)
+    if axes := collectives.varying(data_mark) or collectives.unchecked_axes(replay.jaxpr):
+        data_mark = lax.psum(data_mark, axes)
+    epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in (replay.shapes.value, *x))
+    no = jnp.bool(False)
+    request = Request(x, value, gradient, steps, replay, data, data_mark, epsilon, no, no)
+    return _compared(request, last.solver["mark"], trees.stored_evaluation(last, params))
+
+
+def _compared(request: Request, mark: Scalar, last: Evaluation) -> Request:
+    """The request, knowing whether it goes on from the last step, and with a value to trust."""
+    x, given = request.x, Evaluation(request.value, request.gradient, None)
+    suspect = fingerprint.of([request.data_mark, *x]) != mark
+    doubt = suspect & (given.value == last.value)
+    now = changes.checked(doubt, lambda: request.widened(request.replay(x, request.data)), given)
+    moved = suspect & changes.differ(x, last, now, request.epsilon)
+    stale = moved & doubt
+    updates = changes.renewed(request.updates, given.gradient, now.gradient)
+    value, gradient, updates = select(
+        stale, (now.value, now.gradient, updates), (given.value, given.gradient, request.updates)
+    )
+    return request._replace(
+        value=value, gradient=gradient, updates=updates, moved=moved, stale=stale
     )
 
 
@@ -92,7 +119,3 @@ def _taken_by(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, 
     parameters = inspect.signature(value_fn).parameters if extra else {}
     takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     return {name: given for name, given in extra.items() if takes_all or name in parameters}
-
-
-def _is_number(leaf: Any) -> bool:
-    return isinstance(leaf, float) or (pytrees.is_array(leaf) and leaf.ndim == 0)

@@ -59,6 +59,7 @@ def scale_by_hager_zhang_linesearch(
     trust = checks.look_up("initial_guess_strategy", initial_guess_strategy, _TRUST_IN_ONE)
 
     def init(params: Any) -> ScaleByHagerZhangState:
+        params = trees.with_arrays(params)
         x = trees.unknowns(params)
         zero = jnp.zeros((), trees.scalar_dtype(x))
         state = ScaleByHagerZhangState(
@@ -84,7 +85,7 @@ def scale_by_hager_zhang_linesearch(
         best = step.search.step * line.slope / (line.slope - step.trial.slope)
         length = clip(jnp.log(select(best > 0, best, step.search.step)), -_FARTHEST, _FARTHEST)
         length = memory.length + (1 - _MEMORY_OF_LENGTHS) * (length - memory.length)
-        mark = given.mark(vectors.add(given.x, change))
+        mark = given.mark(change)
         value, gradient, _ = step.trial.evaluation
         return trees.updates(change, params), ScaleByHagerZhangState(
             learning_rate=step.search.step,
@@ -136,4 +137,5 @@ def _search(
     start = start._replace(
         direction=given.updates, line=line, trial=start.trial._replace(search=search)
     )
-    return stepping.take(solver, start, given, jnp.bool(True), given.stale, lazy=jnp.bool(False))
+    # With no way down, only an evaluation can show that the objective is still the same.
+    return stepping.take(solver, start, given, jnp.bool(True), slope >= 0, lazy=jnp.bool(False))

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg import vectors
 from jaxcg.linesearch.search import Line, Outcome, Search, begin
 from jaxcg.scalars import Scalar, first_of, select
 from jaxcg.solver import iteration
 from jaxcg.solver.state import Evaluation, Solver, State, Trial
+from jaxcg.transformations import trees
 from jaxcg.transformations.request import Request
 from jaxcg.transformations.states import SearchInfo
 from jaxcg.vectors import Vector
@@ -43,7 +43,7 @@ class Step(NamedTuple):
         return SearchInfo(self.evaluations, wanted & ~self.accepted & (self.line.slope != 0))
 
     def change(self, x: Vector) -> Vector:
-        return select(self.evaluations > 0, vectors.subtract(self.trial.x, x), [0] * len(x))
+        return select(self.evaluations > 0, trees.change(x, self.trial.x), [0] * len(x))
 
 
 def take(
@@ -108,5 +108,6 @@ def take(
     # A line may begin at an interpolated point, which can turn out worse than the caller's.
     value = step.trial.evaluation.value.astype(zero.dtype)
     rounding = state.epsilon**0.7 * abs(request.value)
-    worse = ~step.accepted & ~(value <= request.value + rounding) & ~request.stale
+    worse = ~step.accepted & ~(value <= request.value + rounding)
+    worse &= wanted & (state.line.value != request.value)
     return select(worse, start._replace(evaluations=step.evaluations), step)

@@ -4,10 +4,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcg import vectors
 from jaxcg.solver import pytrees
+from jaxcg.solver.state import Evaluation
 from jaxcg.vectors import Vector
+
+
+def with_arrays(params: Any) -> Any:
+    """Zeros in the place of each leaf that is only a shape."""
+    return jax.tree.map(
+        lambda leaf: jnp.zeros_like(leaf) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf,
+        params,
+    )
 
 
 def unknowns(params: Any) -> Vector:
@@ -47,6 +57,36 @@ def stored_gradient(gradient: Vector, params: Any) -> Any:
     """A gradient as `jax.grad` gives it."""
     leaves = [leaf.conj() for leaf in narrowed(gradient, params)]
     return pytrees.with_unknowns(params, leaves, keep_others=False)
+
+
+def stored_evaluation(state: Any, params: Any) -> Evaluation:
+    """The value and the gradient in an optimizer's state, as the solver holds them."""
+    x = unknowns(params)
+    pairs = zip(jax.tree.leaves(state.grad), vectors.widen(x), strict=False)
+    gradient = [jnp.conj(leaf).astype(like.dtype) for leaf, like in pairs]
+    if [leaf.shape for leaf in gradient] != [leaf.shape for leaf in x]:
+        raise ValueError("This state was made for other unknowns. Call init again for these.")
+    return Evaluation(jnp.asarray(state.value).astype(scalar_dtype(x)), gradient, None)
+
+
+def change(x: Vector, target: Vector) -> Vector:
+    """The update that comes nearest to leading from x to the target."""
+    return rounded_sum(target, [-leaf for leaf in x])
+
+
+def rounded_sum(x: Vector, step: Vector) -> Vector:
+    """x + step as it will be stored. Left to itself, XLA keeps more digits of half precision."""
+
+    def rounded(wide: jax.Array, dtype: Any) -> jax.Array:
+        if wide.dtype == dtype:
+            return wide
+        return lax.reduce_precision(wide, 8, jnp.finfo(dtype).nmant).astype(dtype)
+
+    def exact(vector: Vector) -> Vector:
+        pairs = zip(vectors.widen(vector), x, strict=True)
+        return [rounded(leaf, like.dtype) for leaf, like in pairs]
+
+    return exact(vectors.add(vectors.widen(exact(x)), vectors.widen(exact(step))))
 
 
 def narrowed(wide: Vector, params: Any) -> Vector:

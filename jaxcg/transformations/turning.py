@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcg import vectors
+from jaxcg.driver import functions
 from jaxcg.driver.call import Rules
 from jaxcg.scalars import Number, Scalar, as_dtype
 from jaxcg.solver import pytrees, state
@@ -26,6 +27,14 @@ class Options(NamedTuple):
     limits: Limits
     preconditioner: Callable[[Any], Any] | None
     work: float = 0  # Of an evaluation.
+
+    def lifted(self) -> "Options":
+        """With the caller's preconditioner and rules as they are now."""
+        x = trees.unknowns(self.params)
+        return self._replace(
+            rules=functions.lifted_rules(self.rules, trees.scalar_dtype(x)),
+            preconditioner=functions.lifted_preconditioner(self.preconditioner, self.params, x),
+        )
 
     def solver(self) -> Solver:
         """A solver that can turn. It has no objective to evaluate."""

@@ -17,6 +17,12 @@ def test_virtual_devices(axes):
     assert done.returncode == 0, done.stderr
 
 
+def test_data_parallel_shard_map():
+    command = [sys.executable, "-m", "tests.devices.in_shard_map"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=400, cwd=HERE.parents[1])
+    assert done.returncode == 0, done.stderr
+
+
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

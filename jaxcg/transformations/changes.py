@@ -1,0 +1,47 @@
+"""Whether the objective is still that of the last step. Evaluations decide, never a checksum."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg import vectors
+from jaxcg.scalars import Scalar, select
+from jaxcg.solver import retreat
+from jaxcg.solver.state import Evaluation
+from jaxcg.vectors import Vector
+
+_ROUNDINGS = 100  # Two programs for one function may differ by so many rounding errors in value,
+_SHARE_OF_GRADIENT = 0.1  # and by this much of a gradient that is nearly all rounding.
+
+
+def differ(x: Vector, old: Evaluation, new: Evaluation, epsilon: float) -> Scalar:
+    """Whether two evaluations at x, with widened gradients, are of different functions."""
+    dtype = new.value.dtype
+    error = retreat.rounding_error(x, new.gradient, new.value, epsilon)
+    change, size = vectors.reduce(
+        lambda a, b: [abs(a - b), abs(a)], old.gradient, new.gradient, dtype=dtype, maxima=2
+    )
+    return (
+        (abs(new.value - old.value) > _ROUNDINGS * error)
+        | (change > _SHARE_OF_GRADIENT * size)
+        | (jnp.isfinite(new.value + change) != jnp.isfinite(old.value + size))
+    )
+
+
+def checked(doubt: Scalar, evaluate: Callable[[], Evaluation], given: Evaluation) -> Evaluation:
+    """A new evaluation if there is doubt. Under `vmap`, a `cond` would always make one."""
+    return lax.while_loop(
+        lambda carry: carry[0], lambda carry: (carry[0] & False, evaluate()), (doubt, given)
+    )[1]
+
+
+def renewed(updates: Vector, stale: Vector, gradient: Vector) -> Vector:
+    """The updates, with the new gradient wherever they were just the stale one.
+
+    A 0 stays, since an earlier transformation may have frozen that entry.
+    """
+    return [
+        select(jnp.all(update == old) & (old != 0), new, update)
+        for update, old, new in zip(updates, stale, gradient, strict=True)
+    ]

@@ -1,0 +1,79 @@
+"""`cg` starts afresh for another objective, and only then."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxcg
+from tests.support import rosenbrock
+from tests.transformations.loops import at, train
+
+LABELS = np.eye(3)[[0, 1]], np.eye(3)[[2, 0]]
+SEARCH = jaxcg.scale_by_hager_zhang_linesearch()
+
+
+def distance(w, labels):
+    return jnp.sum(jnp.cosh(w - labels))
+
+
+@pytest.mark.parametrize(
+    ("opt", "inside"),
+    [(jaxcg.cg("GHZ1"), lambda f: f), (optax.lbfgs(linesearch=SEARCH), jax.jit)],
+    ids=["cg", "search, with the labels inside jit"],
+)
+def test_other_labels_after_convergence(opt, inside):
+    w, state = jnp.zeros((2, 3)), None
+    for labels in LABELS:
+        loss = inside(lambda w, labels=labels: distance(w, labels))
+        w, state = at(train(opt, loss, w, 30, state=state))
+        np.testing.assert_allclose(w, labels, atol=1e-6)
+
+
+def test_a_change_that_no_checksum_can_see():
+    labels, opt = [LABELS[0]], jaxcg.cg("GHZ1")
+
+    def loss(w):
+        return distance(w, jax.pure_callback(lambda: labels[0], LABELS[0]))
+
+    run = jax.jit(lambda w, state: train(opt, loss, w, 60, state=state))
+    w = jnp.zeros((2, 3))
+    w, state = at(run(w, opt.init(w)))
+    labels[0] = LABELS[1]
+    path, states = run(w, state)
+    assert states.status[0] == jaxcg.Status.RUNNING
+    np.testing.assert_allclose(path[-1], LABELS[1], atol=1e-6)
+
+
+def test_a_running_mean_in_the_aux_costs_no_memory():
+    opt = jaxcg.cg(has_aux=True)
+
+    @jax.jit
+    def loss(x, mean):
+        return rosenbrock(x), 0.9 * mean + 0.1 * x
+
+    def step(carry, _):
+        x, state, mean = carry
+        (value, new), grad = jax.value_and_grad(loss, has_aux=True)(x, mean)
+        updates, state = opt.update(grad, state, x, value=value, value_fn=loss, mean=mean)
+        return (x + updates, state, new), None
+
+    x = jnp.array([-1.2, 1.0], "float32")
+    np.testing.assert_allclose(
+        jax.lax.scan(step, (x, opt.init(x), x), length=60)[0][0], 1, atol=1e-3
+    )
+
+
+def test_half_precision_stores_the_evaluation_at_the_new_parameters():
+    def loss(x):
+        return rosenbrock(x.astype("float32"))
+
+    path, states = train(jaxcg.cg("GHZ1"), loss, jnp.linspace(-1, 0.5, 8, dtype="bfloat16"), 40)
+    np.testing.assert_allclose(states.value, jax.vmap(loss)(path), rtol=1e-5)
+
+
+@pytest.mark.parametrize("opt", [jaxcg.cg(), jaxcg.scale_by_cg(), SEARCH])
+def test_init_takes_shapes(opt):
+    state = opt.init({"w": jax.ShapeDtypeStruct((3,), "float32")})
+    jax.tree.map(np.testing.assert_array_equal, state, opt.init({"w": jnp.zeros(3, "float32")}))
