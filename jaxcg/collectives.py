@@ -1,5 +1,7 @@
 """Objectives that several devices compute together, inside `shard_map`."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -45,11 +47,18 @@ def names_mapped_axis(jaxpr: Any) -> bool:
 def unchecked_axes(jaxpr: Any) -> tuple[Any, ...]:
     """The axes of the mesh over which a function of x sums, with `check_vma` off.
 
-    There JAX gives each device a gradient of its own, and their mean is the true one.
+    There JAX gives each device a gradient of its own.
     """
     manual = jax.sharding.get_abstract_mesh().manual_axes
     summed = _summed_axes(jaxpr, jaxpr.invars) if manual else set()
-    return tuple(axis for axis in manual if axis in summed)
+    return tuple(axis for axis in manual if axis in summed and lax.axis_size(axis) > 1)
+
+
+def agree(arrays: list[jax.Array], axes: tuple[Any, ...]) -> jax.Array:
+    """Whether these are the same on all devices along the axes, which all get one answer."""
+    parts = [part for array in lax.stop_gradient(arrays) for part in (array.real, array.imag)]
+    alike = [(lax.pmax(part, axes) == lax.pmin(part, axes)).all() for part in parts]
+    return functools.reduce(operator.and_, alike)
 
 
 def _summed_axes(jaxpr: Any, unknowns: Sequence[Any]) -> set[Any]:

@@ -12,26 +12,19 @@ from jaxcg.scalars import Scalar, select
 from jaxcg.vectors import Vector
 
 Map = Callable[[Vector], Vector]
+Linearized = Callable[[Vector], tuple[Vector, Map]]  # The gradient and the Hessian at a point.
 
 _DRIFT = 0.25  # How much the curvature may differ between the solution and the true minimum.
 
 
 def solve(
-    gradient: Map, x: Vector, precondition: Map, epsilon: float, target: Vector, reverse: bool
+    linearized: Linearized, x: Vector, precondition: Map, epsilon: float, target: Vector
 ) -> Vector:
     """H⁻¹ · target in real coordinates, for the Jacobian H of the gradient at x.
 
     With a singular H the minimum is not unique, so forward mode has no answer. Reverse mode has
     one for a quantity that all the minima share, whose cotangent lies in the range of H.
-    With `reverse`, products with H come from reverse mode, which its symmetry allows.
     """
-
-    def linearized(x: Vector) -> tuple[Vector, Map]:
-        if not reverse:
-            return jax.linearize(gradient, x)
-        g, pull_back = jax.vjp(gradient, x)
-        return g, lambda v: pull_back(v)[0]
-
     g, hessian = linearized(x)
 
     def backward(hessian: Map, target: Vector) -> Vector:
@@ -40,7 +33,7 @@ def solve(
         scaled = [vectors.times(1 / unit, leaf) for leaf in target]
         found = _linear_cg(hessian, precondition, scaled, epsilon)
         residual = vectors.largest(vectors.subtract(hessian(found), scaled), size.dtype)
-        holds = _holds_nearby(lambda x: linearized(x)[1], hessian, x, g, found)
+        holds = _holds_nearby(linearized, hessian, x, g, found)
         sound = (residual <= _acceptable(epsilon)) & holds
         return [vectors.times(select(sound | (size == 0), unit, jnp.nan), leaf) for leaf in found]
 
@@ -61,9 +54,7 @@ def _acceptable(epsilon: float) -> float:
     return epsilon ** (1 / 3)
 
 
-def _holds_nearby(
-    hessian_at: Callable[[Vector], Map], hessian: Map, x: Vector, g: Vector, v: Vector
-) -> Scalar:
+def _holds_nearby(linearized: Linearized, hessian: Map, x: Vector, g: Vector, v: Vector) -> Scalar:
     """Whether the curvature along v is the same a little nearer to the minimum.
 
     A Hessian that is singular there is only small at x, which is within gtol and no closer.
@@ -74,7 +65,7 @@ def _holds_nearby(
     first = _ratio(-_dot(g, down), _dot(down, h_down))
     second = _ratio(-_dot(vectors.along(g, first, h_down), v), _dot(v, hv))
     nearer = vectors.along(vectors.along(x, first, down), second, v)
-    curvature = _dot(v, hessian_at(nearer)(v))
+    curvature = _dot(v, linearized(nearer)[1](v))
     return abs(curvature - _dot(v, hv)) < _DRIFT * _dot(v, hv)
 
 

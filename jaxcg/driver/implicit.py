@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg import vectors
-from jaxcg.driver import hessian, modes, tangents, work
+from jaxcg.driver import hessian, modes, second_order, tangents
 from jaxcg.driver.problem import Inputs, Problem
 from jaxcg.scalars import Scalar, select
 from jaxcg.solver.result import Result
@@ -48,8 +48,13 @@ def _differentiable_jvp(
 
     target = _real(tied([-leaf for leaf in direct.gradient]))
     epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in x)
-    reverse = problem.forward is None and work.uses(evaluate.jaxpr, "custom_vjp_call")
-    x_dot = _from_real(hessian.solve(gradient, _real(x), precondition, epsilon, target, reverse), x)
+    linearize: second_order.Linearize = jax.linearize
+    if problem.forward is not None:
+        linearize = second_order.without_reverse_mode(evaluate.jaxpr)
+    elif second_order.has_rules(evaluate.jaxpr) and second_order.has_reverse_mode(evaluate.jaxpr):
+        linearize = second_order.by_symmetry
+    linearized = functools.partial(linearize, gradient)
+    x_dot = _from_real(hessian.solve(linearized, _real(x), precondition, epsilon, target), x)
 
     # Where a failed solve ends does depend on its start, and that derivative too must be NaN.
     from_start = [0 * dot for dot in tangents.filled(dots.start, x)]

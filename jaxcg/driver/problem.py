@@ -7,7 +7,7 @@ from jax import lax
 
 from jaxcg import collectives, sharding, vectors
 from jaxcg.directions.method import Method
-from jaxcg.driver import continuation, runs, work
+from jaxcg.driver import continuation, runs, second_order, work
 from jaxcg.driver.call import Call
 from jaxcg.driver.runs import Run
 from jaxcg.driver.watcher import Watcher
@@ -84,7 +84,7 @@ def trace(call: Call, watcher: Watcher | None) -> tuple[Problem, Inputs]:
     objective, earlier = call.objective, call.earlier
     start = [lax.convert_element_type(leaf, leaf.dtype) for leaf in call.start]  # No weak types.
     start = [sharding.on_mesh(leaf) for leaf in start]
-    evaluate, data = traced_objective(objective.evaluate, start)
+    evaluate, data = traced_objective(objective.evaluate, start, autodiff=not objective.jac)
     precondition = None
     metric: list[Any] = []
     if objective.preconditioner is not None:
@@ -97,9 +97,9 @@ def trace(call: Call, watcher: Watcher | None) -> tuple[Problem, Inputs]:
     limits = call.limits if earlier is None else call.limits.after(earlier.nit, earlier.nfev)
     passengers, layout = pytrees.split(objective.x0, pytrees.is_array)
     forward, read = None, []
-    if not objective.jac and work.uses(evaluate.jaxpr, "while", outside="custom_vjp_call"):
+    if not objective.jac and not second_order.has_reverse_mode(evaluate.jaxpr):
         forward, read = traced_once(objective.value, start)
-        if not work.uses(forward.jaxpr, "custom_vjp_call"):
+        if not second_order.has_rules(forward.jaxpr):
             forward, read = None, []
     problem = Problem(
         evaluate, precondition, forward, call.history, call.keep_state, watcher, layout

@@ -12,7 +12,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcg import collectives, vectors
+from jaxcg.driver import second_order
 from jaxcg.driver.problem import Inputs, Problem
+from jaxcg.driver.second_order import Linearize
 from jaxcg.solver.objective import Replay
 from jaxcg.solver.state import Evaluation
 from jaxcg.vectors import Vector
@@ -28,17 +30,18 @@ def of_evaluation(
             return jax.jvp(lambda moved: evaluate(x, moved), (moved,), (moving,))[1]
         return jax.jvp(evaluate, (x, moved), (x_dot, moving))[1]
 
-    # The gradient runs a loop, which JAX cannot transpose, so go back to the objective itself.
+    # The gradient runs a loop or a callback, which JAX cannot transpose. So go back to the value.
     forward, read, read_dots = _in_what_moves(problem.forward, inputs.forward, dots.forward)
     tie = functools.partial(_tied_tree, zero(dots))
     point, step = (x, read), tie((x_dot or vectors.zeros_like(x), read_dots))
     joint = jax.grad(lambda point: forward(*point)[0])
-    slopes, curve = jax.linearize(joint, point)
+    linearize = second_order.without_reverse_mode(problem.evaluate.jaxpr)
+    slopes, curve = linearize(joint, point)
     like = problem.evaluate.shapes
     terms = map(jnp.multiply, jax.tree.leaves(slopes), jax.tree.leaves(step))
     value = sum(term.real.sum().astype(like.value.dtype) for term in terms)
     gradient = [leaf.conj() for leaf in _symmetric(curve, step, tie)[0]]
-    aux = _of_aux(lambda point: forward(*point), point, step, tie)
+    aux = _of_aux(lambda point: forward(*point), point, step, tie, linearize)
     return Evaluation(value, gradient, aux)  # type: ignore[arg-type]
 
 
@@ -72,7 +75,9 @@ def _symmetric(hessian: Callable[[Any], Any], step: Any, tie: Callable[[Any], An
     return lax.custom_linear_solve(product, target, solve, symmetric=True)[1]
 
 
-def _of_aux(forward: Callable[[Any], Any], point: Any, step: Any, tie: Any) -> Any:
+def _of_aux(
+    forward: Callable[[Any], Any], point: Any, step: Any, tie: Any, linearize: Linearize
+) -> Any:
     """The tangent of the aux, by rules that only go in reverse, in a form that goes both ways."""
     aux, pull_back = jax.vjp(lambda point: forward(point)[1], point)
     leaves, structure = jax.tree.flatten(aux)
@@ -83,25 +88,24 @@ def _of_aux(forward: Callable[[Any], Any], point: Any, step: Any, tie: Any) -> A
         pairs = zip(leaves, moves, strict=True)
         return structure.unflatten([next(remaining) if m else no_change(v) for v, m in pairs])
 
-    def pushed(function: Callable[[Any], Any], sign: int, pair: Any) -> Any:
-        changes = compress(jax.tree.leaves(jax.jvp(function, (point,), (pair[0],))[1]), moves)
-        return pair[0], [old + sign * new for old, new in zip(pair[1], changes, strict=True)]
+    def parts_at(point: Any) -> list[Any]:
+        return list(compress(jax.tree.leaves(forward(point)[1]), moves))
 
-    def by_rules(point: Any) -> Any:
-        return jax.vjp(forward, point)[0][1]  # The rules' forward passes, which are plain code.
+    def product(pair: Any) -> Any:
+        return pair[0], vectors.subtract(pair[1], jax.jvp(parts_at, (point,), (pair[0],))[1])
+
+    def pushed(_: Any, pair: Any) -> Any:
+        # Under `vjp` the rules give way to their forward passes, which are plain code.
+        derivative = linearize(lambda point: jax.vjp(parts_at, point)[0], point)[1]
+        return pair[0], vectors.add(pair[1], derivative(pair[0]))
 
     def pulled(_: Any, pair: Any) -> Any:
         return jax.tree.map(jnp.add, pair[0], pull_back(whole(pair[1]))[0]), pair[1]
 
     if not any(moves):
         return whole([])
-    _, parts = lax.custom_linear_solve(
-        lambda pair: pushed(lambda point: forward(point)[1], -1, pair),
-        (step, tie(vectors.zeros_like(list(compress(leaves, moves))))),
-        lambda _, pair: pushed(by_rules, 1, pair),
-        pulled,
-    )
-    return whole(parts)
+    target = step, tie(vectors.zeros_like(list(compress(leaves, moves))))
+    return whole(lax.custom_linear_solve(product, target, pushed, pulled)[1])
 
 
 def no_change(leaf: jax.Array) -> Any:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxcg import collectives
+from jaxcg.scalars import select
 from jaxcg.solver import pytrees
 from jaxcg.solver.state import Evaluation
 from jaxcg.vectors import Vector
@@ -21,6 +21,10 @@ _TRACED_ARGS = (
     "it instead: minimize(lambda x: fun(x, lam), x0)."
 )
 _FORWARD_ONLY = "For an objective with a while_loop, pass jac=jax.jacfwd(fun) to minimize."
+_UNCHECKED = (
+    "The objective sums over the devices along {axes} with check_vma off, as in jax.pmap. Each "
+    "device would get a gradient of its own. Use jax.shard_map, and leave check_vma on."
+)
 _ARGUMENTS = (
     "The objective is called as fun(x, *args), here with {count} args. Pass args as a tuple, and a "
     "method as method=.... With optax, pass a value_fn's other arguments to update by name."
@@ -119,19 +123,23 @@ def traced_once(function: Callable[[Vector], Any], x: Vector) -> tuple[Replay, l
 
 
 def traced_objective(
-    evaluate: Callable[[Vector], Evaluation], x: Vector
+    evaluate: Callable[[Vector], Evaluation], x: Vector, autodiff: bool = True
 ) -> tuple[Replay, list[Any]]:
-    """As `traced_once`. Devices that share the objective get one gradient, and so keep in step."""
+    """As `traced_once`. Devices that share the objective must agree, or they would deadlock."""
     collectives.require_shared(x)
     replay, data = traced_once(evaluate, x)
     collectives.require_shared(replay.shapes.value)
     axes = collectives.unchecked_axes(replay.jaxpr)
     if not axes:
         return replay, data
+    if autodiff:
+        raise TypeError(_UNCHECKED.format(axes=axes))
 
     def agreed(x: Vector) -> Evaluation:
         value, gradient, aux = replay(x, data)
-        return Evaluation(lax.pmean(value, axes), lax.pmean(gradient, axes), aux)
+        alike = collectives.agree([value, *gradient], axes)
+        value, gradient = select(alike, (value, gradient), (jnp.nan, [jnp.nan] * len(x)))
+        return Evaluation(value, gradient, aux)
 
     return traced_once(agreed, x)
 

@@ -41,9 +41,18 @@ def main():
         np.testing.assert_allclose(jax.jit(mapped)(rows), np.arange(3), atol=1e-3)
 
     run(lambda rows: jaxcg.minimize(residuals, jnp.zeros(3), (rows,), has_aux=True).x)
-    run(lambda rows: jaxcg.minimize(loss, jnp.zeros(3), (rows,), method="FR").x, check_vma=False)
     run(lambda rows: trained(jaxcg.cg(), rows))
     run(lambda rows: trained(optax.lbfgs(linesearch=jaxcg.scale_by_hager_zhang_linesearch()), rows))
+    with pytest.raises(TypeError, match="leave check_vma on"):
+        run(lambda rows: jaxcg.minimize(loss, jnp.zeros(3), (rows,)).x, check_vma=False)
+
+    def unchecked(rows):
+        def jac(w, rows):
+            return jax.lax.pmean(jax.grad(loss)(w, rows), "i")
+
+        return jaxcg.minimize(loss, jnp.zeros(3), (rows,), jac=jac, method="FR").x
+
+    run(unchecked, check_vma=False)
     with pytest.raises(TypeError, match="pmean"):
         run(lambda rows: jaxcg.minimize(lambda w: jnp.sum((rows @ w) ** 2), jnp.zeros(3)).x)
 

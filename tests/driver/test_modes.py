@@ -52,7 +52,17 @@ def by_a_loop(k):
 by_a_loop.defvjp(lambda k: (by_a_loop.fun(k),) * 2, lambda y, cotangent: (-y * cotangent,))
 
 
-@pytest.mark.parametrize("decay", [by_odeint, by_a_loop], ids=["odeint", "loop"])
+@jax.custom_vjp
+def by_numpy(k):
+    return jax.pure_callback(lambda k: np.exp(-k), k, k)
+
+
+by_numpy.defvjp(
+    lambda k: (by_numpy(k),) * 2, lambda y, cotangent: (-by_numpy.fun(-jnp.log(y)) * cotangent,)
+)
+
+
+@pytest.mark.parametrize("decay", [by_odeint, by_a_loop, by_numpy], ids=["odeint", "loop", "numpy"])
 def test_an_objective_with_reverse_mode_only(decay):
     def rate(a):
         return jaxcg.minimize(lambda k: (decay(k * a / 0.5) - a) ** 2, 1.0, **OPTIONS).x
