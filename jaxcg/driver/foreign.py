@@ -27,18 +27,20 @@ class Reading(NamedTuple):
 def first_accepted(attempt: Callable[[Reading], T], args: Any, convert: bool) -> T:
     """The first attempt that succeeds. If none does, the error after the mildest conversion."""
     errors: list[Exception] = []
+    firsts: dict[Any, Exception] = {}
     for reading in _readings(args, convert, errors):
         try:
             return attempt(reading)
         except REFUSALS as error:
             errors.append(error)
-    raise errors[convert and present(args)]
+            firsts.setdefault(reading.convert, error)
+    raise firsts.get(_with_stand_ins, errors[0]) if present(args) else errors[0]
 
 
 def _readings(args: Any, convert: bool, errors: list[Exception]) -> Iterator[Reading]:
     conversions: list[Callable[[Any], Any]] = [lambda args: args]
     if convert and (present(args) or any(map(_is_numbers, _parts(args)))):
-        conversions += [_each(_stand_in), _each(_plain_array)]
+        conversions += [_with_stand_ins, _with_plain_arrays]
     integers = any(
         type(leaf) is int or isinstance(leaf, np.integer) for leaf in jax.tree.leaves(args)
     )
@@ -77,8 +79,12 @@ def _parts(args: Any) -> list[Any]:
     return jax.tree.leaves(args, is_leaf=_is_numbers)
 
 
-def _each(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return lambda args: jax.tree.map(function, args, is_leaf=_is_numbers)
+def _with_stand_ins(args: Any) -> Any:
+    return jax.tree.map(_stand_in, args)
+
+
+def _with_plain_arrays(args: Any) -> Any:
+    return jax.tree.map(_plain_array, args, is_leaf=_is_numbers)
 
 
 def _as_floats(conversion: Callable[[Any], Any], least: int) -> Callable[[Any], Any]:

@@ -75,6 +75,11 @@ def lift(function: Callable[..., Any], *inputs: Any) -> Program:
     return Program(code, numbers)
 
 
+def jaxprs_in(tree: Any) -> list[Any]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Program))
+    return [node.code.jaxpr for node in nodes if isinstance(node, Program)]
+
+
 def _with_inputs(jaxpr: Any, first: list[Any], equations: list[Any]) -> Any:
     names = jaxpr.debug_info._replace(arg_names=None)
     return Jaxpr([], [*first, *jaxpr.invars], jaxpr.outvars, equations, jaxpr.effects, names)

@@ -96,7 +96,8 @@ def trace(call: Call, watcher: Watcher | None) -> tuple[Problem, Inputs]:
     rules = fit(continuation.work_as_before(lambda cost: fit(cost)[0], start, cost, earlier))
     limits = call.limits if earlier is None else call.limits.after(earlier.nit, earlier.nfev)
     passengers, layout = pytrees.split(objective.x0, pytrees.is_array)
-    forward, read = None, []
+    forward = None
+    read: list[Any] = []
     if not objective.jac and not second_order.has_reverse_mode(evaluate.jaxpr):
         forward, read = traced_once(objective.value, start)
         if not second_order.has_rules(forward.jaxpr):

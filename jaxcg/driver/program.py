@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 from jaxcg import collectives, sharding
 from jaxcg.batching import lanes
 from jaxcg.batching.lanes import Plan
-from jaxcg.driver import implicit, modes
+from jaxcg.driver import implicit, lifting, modes
 from jaxcg.driver.bars import BatchBar
 from jaxcg.driver.call import Call
 from jaxcg.driver.problem import Inputs, trace
@@ -36,8 +36,9 @@ def solve(call: Call, watcher: Watcher | None, plan: Plan | None = None) -> Resu
 
     # A function that names a mapped axis needs JAX's own batching, which alone keeps the name.
     functions = [each.jaxpr for each in (problem.evaluate, problem.precondition) if each]
+    functions += lifting.jaxprs_in(call.rules)
     if any(map(collectives.names_mapped_axis, functions)):
-        in_step = functools.partial(lanes.in_step, problem, bar=plan and plan.bar)
+        in_step = functools.partial(lanes.in_step, problem, bar=plan.bar if plan else None)
         alone = watcher is None and (plan is None or plan.bar is None)
         return implicit.differentiable(problem.solve if alone else in_step, problem, inputs)
     either: Any = custom_vmap(problem.solve)

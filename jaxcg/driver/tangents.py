@@ -86,7 +86,9 @@ def _of_aux(
     def whole(parts: list[Any]) -> Any:
         remaining = iter(parts)
         pairs = zip(leaves, moves, strict=True)
-        return structure.unflatten([next(remaining) if m else no_change(v) for v, m in pairs])
+        return jax.tree.unflatten(
+            structure, [next(remaining) if m else no_change(v) for v, m in pairs]
+        )
 
     def parts_at(point: Any) -> list[Any]:
         return list(compress(jax.tree.leaves(forward(point)[1]), moves))

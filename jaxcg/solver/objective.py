@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
 
 from jaxcg import collectives
 from jaxcg.scalars import select
@@ -119,7 +120,9 @@ class Replay(NamedTuple):
 def traced_once(function: Callable[[Vector], Any], x: Vector) -> tuple[Replay, list[Any]]:
     """The function, and all that it closed over, which can now be differentiated or batched."""
     traced, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
-    return Replay(traced.jaxpr, shapes), list(traced.consts)
+    # Newer jaxprs hold their constants, and would keep tracers alive in JAX's caches.
+    bare = ClosedJaxpr(traced.jaxpr, [0.0] * len(traced.consts)).jaxpr
+    return Replay(bare, shapes), list(traced.consts)
 
 
 def traced_objective(
