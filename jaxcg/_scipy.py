@@ -26,6 +26,7 @@ _SCIPY_STATUS = {
     Status.NAN_VALUE: 3,
     Status.INFINITE_VALUE: 3,
     Status.NONFINITE_GRADIENT: 3,
+    Status.NONFINITE_START: 3,
     Status.STOPPED: 99,
 }
 
@@ -96,7 +97,7 @@ class _Method:
             tol if gtol is None else gtol, norm, False, maxiter, maxfev, np.float64
         )
 
-        run, iterates = AskTell(self.rules, limits, x0), [x0]
+        run, iterates = AskTell(self.rules, limits, x0, estimates=jac is None), [x0]
         while not run.finished:
             reached = run.tell(*objective(run.ask()))
             if reached is not None and return_all:

@@ -1,6 +1,7 @@
-"""Arithmetic on vectors of unknowns, held as lists of arrays and never flattened into one."""
+"""Arithmetic on vectors of unknowns, held as lists of arrays."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -48,6 +49,22 @@ def from_real(parts: Vector, like: Vector) -> Vector:
     return [lax.complex(part[0], part[1]) if jnp.iscomplexobj(x) else part for part, x in pairs]
 
 
+def flatten(vector: Vector, dtype: Any) -> jax.Array:
+    """A short vector as one real array, whole on every device."""
+    leaves = [sharding.placed(leaf, sharding.whole(leaf)) for leaf in to_real(vector)]
+    return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves])
+
+
+def unflatten(flat: jax.Array, like: Vector) -> Vector:
+    real = to_real(like)
+    parts = jnp.split(flat, list(itertools.accumulate(leaf.size for leaf in real[:-1])))
+    leaves = [
+        sharding.placed(part.reshape(x.shape).astype(x.dtype), sharding.explicit(x))
+        for part, x in zip(parts, real, strict=True)
+    ]
+    return from_real(leaves, like)
+
+
 def zeros_like(vector: Vector) -> Vector:
     return [jnp.zeros_like(leaf) for leaf in vector]
 
@@ -78,14 +95,17 @@ def product(a: jax.Array, b: jax.Array) -> jax.Array:
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
 
 
-def reduce(terms: Terms, *vectors: Vector, dtype: Any, maxima: int = 0) -> list[Scalar]:
+def reduce(
+    terms: Terms, *vectors: Vector, dtype: Any, maxima: int = 0, hot: bool = True
+) -> list[Scalar]:
     """Several reductions in one pass over the vectors.
 
     `terms` maps one leaf of each vector to a few real arrays. The last `maxima` of those
     are reduced to their maximum (or 0), and the others to their sum. There is no matrix
-    unit in this, so accelerators keep full precision.
+    unit in this, so accelerators keep full precision. Work that is not `hot` is rare, and
+    is written to compile fast.
     """
-    by_leaf = [_reduce_leaf(terms, leaves, maxima) for leaves in zip(*vectors, strict=True)]
+    by_leaf = [_reduce_leaf(terms, leaves, maxima, hot) for leaves in zip(*vectors, strict=True)]
     columns = zip(_operations(len(by_leaf[0]), maxima), zip(*by_leaf, strict=True), strict=True)
     return [
         functools.reduce(operation, (part.astype(dtype) for part in column))
@@ -93,9 +113,16 @@ def reduce(terms: Terms, *vectors: Vector, dtype: Any, maxima: int = 0) -> list[
     ]
 
 
-def dots(vector: Vector, others: Sequence[Vector], dtype: Any) -> list[Scalar]:
+sums = functools.partial(reduce, hot=False)
+
+
+def dots(vector: Vector, others: Sequence[Vector], dtype: Any, hot: bool = True) -> list[Scalar]:
     """The inner products of one vector with several others."""
-    return reduce(lambda a, *rest: [product(a, b) for b in rest], vector, *others, dtype=dtype)
+
+    def terms(a: jax.Array, *rest: jax.Array) -> list[jax.Array]:
+        return [product(a, b) for b in rest]
+
+    return reduce(terms, vector, *others, dtype=dtype, hot=hot)
 
 
 def largest(vector: Vector, dtype: Any) -> Scalar:
@@ -107,7 +134,7 @@ def _operations(count: int, maxima: int) -> list[Any]:
     return [lax.add] * (count - maxima) + [lax.max] * maxima
 
 
-def _reduce_leaf(terms: Terms, leaves: Sequence[jax.Array], maxima: int) -> list[Scalar]:
+def _reduce_leaf(terms: Terms, leaves: Sequence[jax.Array], maxima: int, hot: bool) -> list[Scalar]:
     def finish(arrays: Sequence[jax.Array]) -> list[Scalar]:
         sums = len(arrays) - maxima
         return [jnp.sum(a) for a in arrays[:sums]] + [jnp.max(a, initial=0) for a in arrays[sums:]]
@@ -134,6 +161,6 @@ def _reduce_leaf(terms: Terms, leaves: Sequence[jax.Array], maxima: int) -> list
     # XLA's CPU backend makes a pass for each reduction, often storing its terms first, and
     # does not vectorize a joint one. It does vectorize a joint reduction over a few rows.
     # Such rows would cut across shards, so this is for a lone CPU device.
-    if leaves[0].size < _FOLD_FROM or not sharding.one_device():
+    if leaves[0].size < _FOLD_FROM or not hot or not sharding.one_device():
         return plain(*leaves)
     return lax.platform_dependent(*leaves, cpu=folded, default=plain)

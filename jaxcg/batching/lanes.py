@@ -21,18 +21,27 @@ from jaxcg.driver.bars import BatchBar
 from jaxcg.driver.problem import Inputs, Problem
 from jaxcg.driver.runs import Run
 from jaxcg.scalars import Scalar, once, select
-from jaxcg.solver import iteration
+from jaxcg.solver import iteration, survey
 from jaxcg.solver.result import Result, Status
 
 Rows = list[jax.Array]  # The inputs that differ between members, with a row for each.
 
 _IDLE_SHARE = 8  # A refill costs about a trip, so it waits until one lane in so many is idle.
+_PAUSED_SHARE = 2  # A survey costs several, and waits for more.
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
     lanes: int | None  # `None` to suit the device and the problem.
     bar: BatchBar | None = None
+
+
+class _Work(NamedTuple):
+    """Each takes the rows, and works on all the lanes."""
+
+    begin: Callable
+    trip: Callable
+    survey: Callable
 
 
 def solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Result:
@@ -59,9 +68,10 @@ def solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Resul
             return _one_by_one(for_member(problem.solve), rows, plan.bar)
         begin = jax.vmap(for_member(problem.begin))
         trip = jax.vmap(for_member(functools.partial(_trip, problem)))
+        work = _Work(begin, trip, jax.vmap(for_member(functools.partial(_survey, problem))))
         if lanes == size:
-            return _all_at_once(begin, trip, rows, plan.bar)
-        return _refilling(begin, trip, rows, lanes, plan.bar)
+            return _all_at_once(work, rows, plan.bar)
+        return _refilling(work, rows, lanes, plan.bar)
 
     # Batched once more, a refill would copy all the results. A batch this large can take turns.
     # So does one that calls the host, which JAX cannot do from a loop whose end is batched.
@@ -71,15 +81,22 @@ def solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Resul
 
 def in_step(problem: Problem, inputs: Inputs, bar: BatchBar | None = None) -> Result:
     """Solve one problem by a loop that JAX can batch by itself, though it calls the host."""
-    run = lax.while_loop(
-        lambda run: _anywhere(runs.unfinished(run)),
-        functools.partial(_trip, problem, inputs),
-        problem.begin(inputs),
-    )
+    steps = (functools.partial(step, problem, inputs) for step in (_trip, _survey))
+    run = _in_turns(lambda run, due: _anywhere(due(run)), *steps, problem.begin(inputs))
     result = runs.result(run)
     if bar is not None:
         jax.debug.callback(bar.add, bars.counted(result.status[None]))
     return result
+
+
+def _in_turns(anyone: Callable, trip: Callable, surveys: Callable, carry: Any) -> Any:
+    """Trips until every lane has paused or finished, then the surveys, and so on."""
+
+    def one_leg(carry: Any) -> Any:
+        carry = lax.while_loop(functools.partial(anyone, due=runs.stepping), trip, carry)
+        return lax.while_loop(functools.partial(anyone, due=runs.paused), surveys, carry)
+
+    return lax.while_loop(functools.partial(anyone, due=runs.unfinished), one_leg, carry)
 
 
 @custom_vmap
@@ -94,15 +111,21 @@ def _anywhere_in_batch(size: int, mapped: Any, flags: jax.Array) -> tuple[Scalar
 
 
 def _trip(problem: Problem, inputs: Inputs, run: Run) -> Run:
-    """One evaluation, and the turn if that ends a search. A finished run stays as it is."""
+    """One evaluation, and the turn if that ends a search. A run at rest stays as it is."""
     solver, state = problem.solver(inputs, in_lanes=True), run.state
-    search, busy = state.trial.search, once(runs.unfinished(run))
+    search, busy = state.trial.search, once(runs.stepping(run))
     # Only a run that is continued can begin with a search that is over.
     due = busy & iteration.searching(solver, state, search) if inputs.earlier else busy
     trial = select(due, iteration.try_step(solver, state, search), state.trial)
     tried = run._replace(state=state._replace(trial=trial))
     ended = once(busy & ~iteration.searching(solver, state, trial.search))
     return problem.watch(inputs, run, select(ended, runs.advance(solver, tried), tried))
+
+
+def _survey(problem: Problem, inputs: Inputs, run: Run) -> Run:
+    """The whole of a survey, if one is due."""
+    after = runs.surveyed(run, survey.carry_out(problem.solver(inputs, in_lanes=True), run.state))
+    return problem.watch(inputs, run, select(runs.paused(run), after, run))
 
 
 def _one_by_one(solve: Callable[[Rows], Result], rows: Rows, bar: BatchBar | None) -> Result:
@@ -116,17 +139,18 @@ def _one_by_one(solve: Callable[[Rows], Result], rows: Rows, bar: BatchBar | Non
     return lax.scan(next_member, bars.no_counts(bar), (jnp.arange(size, dtype="int32"), rows))[1]
 
 
-def _all_at_once(begin: Callable, trip: Callable, rows: Rows, bar: BatchBar | None) -> Result:
+def _all_at_once(work: _Work, rows: Rows, bar: BatchBar | None) -> Result:
     rows = sharding.split_alike(rows, rows)
 
-    def one_trip(carry: tuple[Run, Any]) -> tuple[Run, Any]:
-        run = sharding.split_alike(trip(rows, carry[0]), rows)
+    def reporting(step: Callable, carry: tuple[Run, Any]) -> tuple[Run, Any]:
+        run = sharding.split_alike(step(rows, carry[0]), rows)
         busy = runs.unfinished(run)
         news = _status_where(runs.unfinished(carry[0]) & ~busy, run)
         return run, bars.report(bar, carry[1], news, ~busy.any())
 
-    start = sharding.split_alike(begin(rows), rows), bars.no_counts(bar)
-    run, _ = lax.while_loop(lambda carry: runs.unfinished(carry[0]).any(), one_trip, start)
+    start = sharding.split_alike(work.begin(rows), rows), bars.no_counts(bar)
+    steps = (functools.partial(reporting, step) for step in (work.trip, work.survey))
+    run, _ = _in_turns(lambda carry, due: due(carry[0]).any(), *steps, start)
     return jax.vmap(runs.result)(run)
 
 
@@ -138,21 +162,22 @@ class _Floor(NamedTuple):
     unreported: Any
 
 
-def _refilling(
-    begin: Callable, trip: Callable, rows: Rows, lanes: int, bar: BatchBar | None
-) -> Result:
-    size = len(rows[0])
+def _refilling(work: _Work, rows: Rows, lanes: int, bar: BatchBar | None) -> Result:
+    size, begin = len(rows[0]), work.begin
 
     def take(member: jax.Array) -> Rows:
         return [row.at[member].get(mode="clip") for row in rows]
 
     def work_and_refill(floor: _Floor) -> _Floor:
-        fewest = select(floor.taken < size, jnp.int32(lanes - max(1, lanes // _IDLE_SHARE)), 0)
-        run = lax.while_loop(
-            lambda run: jnp.sum(runs.unfinished(run), dtype="int32") > fewest,
-            functools.partial(trip, take(floor.member)),
-            floor.run,
-        )
+        def busy(run: Run) -> Scalar:
+            paused = select(runs.paused(run), jnp.full(lanes, _PAUSED_SHARE, "int32"), _IDLE_SHARE)
+            resting = jnp.sum(select(runs.stepping(run), 0, paused), dtype="int32")
+            return (resting < lanes) | (floor.taken >= size) & runs.stepping(run).any()
+
+        own = take(floor.member)
+        run = lax.while_loop(busy, functools.partial(work.trip, own), floor.run)
+        surveys = functools.partial(work.survey, own)
+        run = lax.while_loop(lambda run: runs.paused(run).any(), surveys, run)
         done = ~runs.unfinished(run)
         place = jnp.where(done, floor.member, size)
         results = jax.tree.map(

@@ -26,7 +26,7 @@ _LONG_PAIRS = 48
 _BYTES_FOR_LONG_PAIRS = 2**24
 _COST_OF_LONG_PAIRS = 50_000, 400  # Operations, in all and for each unknown.
 _BOLD_FROM_PAIRS = 16
-_SEARCH = LineSearch(delta=1e-4, sigma1=0.7, first=math.inf, second=math.inf)
+_SEARCH = LineSearch(delta=1e-4, plateau=0.1, sigma1=0.7, first=math.inf, second=math.inf)
 
 
 @jax.tree_util.register_dataclass
@@ -41,7 +41,7 @@ class Auto(Recipe):
             self.pairs or _pairs(x, work),
             dataclasses.replace(_SEARCH, interpolate=True),
         )
-        return LBFGS(search, pairs, bold=pairs >= _BOLD_FROM_PAIRS)
+        return LBFGS(search, pairs, bold=pairs >= _BOLD_FROM_PAIRS, learns_units=True)
 
 
 def _pairs(x: Vector, work: float) -> int:

@@ -1,13 +1,12 @@
 """BFGS with the whole inverse Hessian, for problems so small that this is the cheapest way."""
 
 import dataclasses
-import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxcg import sharding, vectors
+from jaxcg import vectors
 from jaxcg.directions.method import Heading, Method, Move
 from jaxcg.directions.secants import usable
 from jaxcg.linesearch.conditions import LineSearch
@@ -15,6 +14,8 @@ from jaxcg.scalars import Scalar, clip, once, select
 from jaxcg.vectors import Vector
 
 _MOST_GROWTH = 100.0
+_FIRST_MOVE = 0.1  # The first trial changes some unknown by this fraction of its size.
+_UNLIKE = 100  # Starting values that differ by more than this factor are in different units.
 
 
 class Memory(NamedTuple):
@@ -26,13 +27,24 @@ class Memory(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class BFGS(Method):
     linesearch: LineSearch
+    learns_hessian = True
 
     def init(self, gradient: Vector, dtype: Any) -> Memory:
         return Memory(jnp.eye(vectors.size(gradient), dtype=dtype), jnp.bool(False))
 
+    def start(self, x0: Vector, dtype: Any) -> Memory:
+        sizes = abs(vectors.flatten([abs(leaf) * (1 + 1j) if jnp.iscomplexobj(leaf) else leaf for leaf in x0], dtype))
+        sizes /= jnp.max(sizes)
+        sizes = select(sizes > 0, jnp.maximum(sizes, float(jnp.finfo(dtype).max) ** -0.4), 1)
+        sizes = select(jnp.min(sizes) < 1 / _UNLIKE, sizes, 1)
+        return Memory(jnp.diag(sizes**2), jnp.bool(False))
+
+    def learn(self, memory: Memory, inverse: Any) -> Memory:
+        return Memory(inverse, jnp.bool(True))
+
     def turn(self, memory: Memory, move: Move) -> tuple[Heading, Memory]:
         h, parts = memory.inverse, (move.gradient, move.old_gradient, move.direction)
-        g, old_g, d = (_flatten(part, h.dtype) for part in parts)
+        g, old_g, d = (vectors.flatten(part, h.dtype) for part in parts)
         s, y, sy = move.step * d, g - old_g, move.step * (move.slope - move.old_slope)
         hy = jnp.dot(h, y, precision="highest")
         yhy = jnp.sum(hy * y)
@@ -49,23 +61,12 @@ class BFGS(Method):
         slope = jnp.sum(d * g)
         descends = (slope < 0) & jnp.isfinite(slope)
         informed = once((memory.informed | learn) & ~move.forget & descends)
-        steepest = -move.scale * g
-        identity = move.scale * jnp.eye(len(g), dtype=h.dtype)
+        # A restart keeps what is known of the units.
+        squares = jnp.diagonal(memory.inverse)
+        squares /= jnp.max(squares)
+        squares = once(select(squares > 0, squares, 1))
+        steepest, identity = -move.scale * squares * g, jnp.diag(move.scale * squares)
+        first = _FIRST_MOVE * move.start_size / (move.scale * jnp.max(jnp.sqrt(squares) * abs(g)))
         h, d, slope = select(informed, (h, d, slope), (identity, steepest, jnp.sum(steepest * g)))
-        direction = _unflatten(d, move.gradient)
-        return Heading(direction, slope, informed.astype(h.dtype)), Memory(h, informed)
-
-
-def _flatten(vector: Vector, dtype: Any) -> jax.Array:
-    leaves = [sharding.placed(leaf, sharding.whole(leaf)) for leaf in vectors.to_real(vector)]
-    return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves])
-
-
-def _unflatten(flat: jax.Array, like: Vector) -> Vector:
-    real = vectors.to_real(like)
-    parts = jnp.split(flat, list(itertools.accumulate(leaf.size for leaf in real[:-1])))
-    leaves = [
-        sharding.placed(part.reshape(x.shape).astype(x.dtype), sharding.explicit(x))
-        for part, x in zip(parts, real, strict=True)
-    ]
-    return vectors.from_real(leaves, like)
+        direction = vectors.unflatten(d, move.gradient)
+        return Heading(direction, slope, select(informed, 1, first)), Memory(h, informed)

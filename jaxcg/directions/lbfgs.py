@@ -31,6 +31,7 @@ class LBFGS(Method):
     period: int | None = dataclasses.field(default=None, metadata={"static": True})
     # Whether to scale H by the flattest pair, not the newest.
     bold: bool = dataclasses.field(default=False, metadata={"static": True})
+    learns_units: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def init(self, gradient: vectors.Vector, dtype: Any) -> Memory:
         rows, empty = 2 * self.size, secants.empty(self.size, dtype)

@@ -23,6 +23,7 @@ class Move(NamedTuple):
     preconditioned: Vector  # The gradient itself if there is no preconditioner.
     old_preconditioned: Vector
     scale: Scalar
+    start_size: Scalar  # max|x0| on arriving at the start, and 0 ever after.
     direction: Vector
     step: Scalar
     slope: Scalar
@@ -56,6 +57,16 @@ class Method(Recipe):
 
     linesearch: LineSearch
 
+    @property
+    def learns_units(self) -> bool:
+        """Whether a diagonal that is measured along the way may join the preconditioner."""
+        return False
+
+    @property
+    def learns_hessian(self) -> bool:
+        """Whether the memory goes on from a survey. Otherwise it is emptied."""
+        return False
+
     def fit(self, x: Vector, preconditioned: bool, work: float = 0) -> "Method":
         return self
 
@@ -66,3 +77,11 @@ class Method(Recipe):
     @abc.abstractmethod
     def turn(self, memory: Any, move: Move) -> tuple[Heading, Any]:
         """A descent direction from the new point, and the new memory."""
+
+    def start(self, x0: Vector, dtype: Any) -> Any:
+        """The memory for a run from this point."""
+        return self.init(vectors.zeros_like(vectors.widen(x0)), dtype)
+
+    def learn(self, memory: Any, inverse: Any) -> Any:
+        """The memory after a survey, which may have measured the whole inverse Hessian."""
+        return memory

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxcg import vectors
 from jaxcg.scalars import Scalar, select
-from jaxcg.solver import iteration, stored
+from jaxcg.solver import iteration, layout, stored
 from jaxcg.solver.result import Result, Status
 from jaxcg.solver.state import Solver, State
 from jaxcg.vectors import Vector
@@ -45,7 +45,9 @@ def resume(solver: Solver, start: State, earlier: Result) -> State:
     nit, nfev = earlier.nit, earlier.nfev
     if earlier.state is None:
         return _counting_from(start, nit, nfev)
-    kept = stored.unpack(earlier.state, start, "To start afresh from there, pass result.x as x0.")
+    advice = "To start afresh from there, pass result.x as x0."
+    kept = stored.unpack(earlier.state, layout.stowed(start), advice)
+    kept = layout.unstowed(kept, earlier.state.get("format", 1), start.units is not None)
     # On several devices a trial does not note its largest slope.
     largest = vectors.largest(vectors.widen(kept.trial.evaluation.gradient), start.scale.dtype)
     kept = kept._replace(trial=kept.trial._replace(largest=largest))
@@ -61,7 +63,12 @@ def resume(solver: Solver, start: State, earlier: Result) -> State:
     nfev += worthwhile.astype(nfev.dtype)
 
     # Success is never taken on trust from the kept gradient.
-    end = iteration.review(solver, kept).end
+    end, search = iteration.review(solver, kept).end, kept.trial.search
+    surveyed = kept.progress.pausing & (search.trials == 0)
+    kept = kept._replace(
+        progress=kept.progress._replace(fresh=kept.progress.fresh | surveyed),
+        trial=kept.trial._replace(search=search._replace(step=select(surveyed, 0, search.step))),
+    )
     return select(
         same & ~limits.met(end.value, end.norm),
         _counting_from(kept, kept.progress.nit, nfev - kept.trial.search.trials),

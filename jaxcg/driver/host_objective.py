@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+_CALLS_FOR_LENGTHS = 3  # The first gradients show the units, by their second differences.
+
 
 @dataclasses.dataclass
 class HostObjective:
@@ -17,6 +19,7 @@ class HostObjective:
     args: tuple[Any, ...]
     eps: Any
     nfev: int = 0
+    _lengths: list[np.ndarray] = dataclasses.field(default_factory=list)
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value = self._value(x)
@@ -40,7 +43,8 @@ class HostObjective:
         gradient = np.full_like(x, np.nan)
         if not np.isfinite(value):
             return gradient
-        usual = np.finfo(value.dtype).eps ** (1 / 3) * np.maximum(1, abs(x))
+        usual = np.finfo(value.dtype).eps ** (1 / 3) * np.maximum(self._typical(), abs(x))
+        lengths = np.ones_like(x)
         for i, step in enumerate(np.broadcast_to(usual if self.eps is None else self.eps, x.shape)):
             ends = []
             for shift in (-step, step):
@@ -50,4 +54,13 @@ class HostObjective:
                 ends.append((moved[i], there) if math.isfinite(there) else (x[i], float(value)))
             (left, low), (right, high) = ends
             gradient[i] = (high - low) / (right - left) if right != left else np.nan
+            bend, size = abs(high + low - 2 * float(value)), abs(float(value))
+            if bend > 100 * np.finfo(value.dtype).eps * size > 0 and left < x[i] < right:
+                lengths[i] = min(1, step * math.sqrt(size / bend))
+        if len(self._lengths) < _CALLS_FOR_LENGTHS:
+            self._lengths.append(lengths)
         return gradient
+
+    def _typical(self) -> Any:
+        """How far each unknown can move before f changes by its own size, and at most 1."""
+        return np.max(self._lengths, axis=0) if self._lengths else 1

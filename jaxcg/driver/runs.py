@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxcg.linesearch.search import begin
 from jaxcg.scalars import Scalar, select
-from jaxcg.solver import history, iteration, progress, stored
+from jaxcg.solver import history, iteration, layout, progress, stored, survey
 from jaxcg.solver.history import History
 from jaxcg.solver.result import Result, Status, succeeded
 from jaxcg.solver.state import Evaluation, Solver, State
@@ -37,19 +37,47 @@ def unfinished(run: Run) -> Scalar:
     return progress.unfinished(run.state.progress)
 
 
+def stepping(run: Run) -> Scalar:
+    return progress.stepping(run.state.progress)
+
+
+def paused(run: Run) -> Scalar:
+    return progress.paused(run.state.progress)
+
+
 def iterate(
     solver: Solver,
     run: Run,
     going: Callable[[Run], Scalar] = unfinished,
     watch: Watch | None = None,
 ) -> Run:
-    """A loop over trials inside a loop over searches."""
+    """A loop over trials inside a loop over searches, which pauses now and then for a survey."""
 
     def one_search(run: Run) -> Run:
         after = advance(solver, run._replace(state=iteration.finish_search(solver, run.state)))
         return after if watch is None else watch(run, after)
 
-    return lax.while_loop(going, one_search, run)
+    def one_survey(run: Run) -> Run:
+        after = surveyed(run, survey.carry_out(solver, run.state))
+        return after if watch is None else watch(run, after)
+
+    def one_leg(run: Run) -> Run:
+        run = lax.while_loop(lambda run: going(run) & stepping(run), one_search, run)
+        return lax.while_loop(paused, one_survey, run)
+
+    return lax.while_loop(going, one_leg, run)
+
+
+def surveyed(run: Run, state: State) -> Run:
+    """The run with this outcome of its survey, keeping the records."""
+    now, before = state.progress, run.state
+    if run.snapshot is not None:
+        ends = (before.progress.status == Status.RUNNING) & (now.status != Status.RUNNING)
+        run = run._replace(snapshot=select(ends, before, run.snapshot))
+    if run.history is not None:
+        noted = history.record(run.history, succeeded(now.status), now.nit, nfev=now.nfev)
+        run = run._replace(history=noted)
+    return run._replace(state=state)
 
 
 def advance(solver: Solver, run: Run) -> Run:
@@ -75,7 +103,7 @@ def _recorded(record: History, new: Scalar, seen: iteration.Review) -> History:
     end, now = seen.end, seen.progress
     record = history.record(record, new, now.nit, step=end.step)
     # A last point that was interpolated is evaluated before it counts as converged.
-    due = new | (now.status == Status.CONVERGED)
+    due = new | (now.status == Status.CONVERGED) | now.pausing & (end.step == 0)
     return history.record(record, due, now.nit, fun=end.value, grad_norm=end.norm, nfev=now.nfev)
 
 
@@ -95,7 +123,7 @@ def halted(run: Run, reason: Scalar) -> Run:
     search = begin(state.line, jnp.zeros_like(state.scale), state.trial.search.noise)
     standing = state._replace(
         direction=[jnp.zeros_like(leaf) for leaf in state.direction],
-        progress=assessed._replace(fresh=jnp.bool(True)),
+        progress=assessed._replace(fresh=jnp.bool(True), pausing=jnp.bool(False)),
         trial=state.trial._replace(search=search),
     )
     stopped = run._replace(state=standing, snapshot=run.snapshot and state, halt=reason)
@@ -120,5 +148,5 @@ def result(run: Run) -> Result:
         status=status,
         aux=aux,
         history=run.history,
-        state=None if run.snapshot is None else stored.pack(run.snapshot),
+        state=None if run.snapshot is None else stored.pack(layout.stowed(run.snapshot)),
     )

@@ -21,6 +21,7 @@ class LineSearch:
     max_step: Number = math.inf
     first: Number = 0.04  # The first trial also needs |φ′(α)| ≤ first · |φ′(0)|,
     second: Number = 0.25  # and the second likewise.
+    plateau: Number | None = None  # If set, the δ for a trial where f is not rising.
     width: Number | None = None  # If set, also accept a bracket of this relative width.
     shrink: Number | None = None  # If set, backtrack by this factor instead of interpolating.
     initial_step: Number | None = None  # If set, the first trial of every search.

@@ -20,6 +20,12 @@ from jaxcg.linesearch.search import Line, Outcome, Search
 from jaxcg.scalars import Scalar, either, first_of, once, select
 
 _EPSILON = 1e-6  # ε: the rise in value, relative to |f|, that an approximate search allows.
+# A model may always go this many times as far as a plain expansion. It may go further if δ is
+# large enough to refuse a leap onto a plateau.
+_BOLDEST = 4
+_BOLDEST_IF_WARY = 1e3
+_WARY_DELTA = 0.09
+_LEVEL = 0.01  # A slope below this fraction of the first is no rise.
 _MAX_TRIALS = 50
 _MAX_SLOW_TRIALS = 200  # For the exact and the backtracking search.
 _TRIALS_BEFORE_BISECTING = 4
@@ -39,7 +45,11 @@ def update(
     allowance = jnp.maximum(max(_EPSILON, 100 * epsilon) * abs(line.value), search.noise)
     approximate = line.approximate | (search.noise > 0) | (-promised <= allowance)
     armijo = rise <= conditions.delta * promised
-    low_enough = valid & (armijo | approximate & (rise <= allowance))
+    leapt = jnp.bool(False)
+    if conditions.plateau is not None:
+        # Little gained and no rise ahead: the trial may have leapt over the minimum.
+        leapt = (rise > conditions.plateau * promised + allowance) & (slope < -_LEVEL * line.slope)
+    low_enough = valid & ~leapt & (armijo | approximate & (rise <= allowance))
     by_slope = slope <= (2 * conditions.delta - 1) * line.slope
     decrease = low_enough & (armijo & (-rise > rounding) | by_slope)
     descending = low_enough & (slope < 0)
@@ -53,7 +63,6 @@ def update(
         high=select(raises_low, search.high, trial),
         lowest_step=select(lower, trial.step, search.lowest_step),
         lowest_value=select(lower, value, search.lowest_value),
-        bowl=search.bowl | valid & _climbs_a_bowl(line, before, trial, rounding),
     )
 
     parabola = (before.trials == 0) & valid & _fits_parabola(before.low, trial, rounding)
@@ -67,10 +76,9 @@ def update(
     def go_on() -> Search:
         if conditions.shrink is None:
             moved = _blame_noise(line, search)
-            step = _propose(moved, before.low, descending, rounding)
-            # A retry backs off by steps, so as not to jump over the evidence of a bowl.
-            looking = line.retry & ~moved.bowl & (moved.low.step == 0)
-            step = select(looking, jnp.maximum(step, trial.step / 10), step)
+            wary = jnp.asarray(conditions.delta >= _WARY_DELTA) | (conditions.plateau is not None)
+            boldest = select(wary, jnp.full_like(value, _BOLDEST_IF_WARY), _BOLDEST)
+            step = _propose(moved, before.low, descending, rounding, epsilon, boldest)
         else:
             moved, step = search, conditions.shrink * trial.step
         moved = moved._replace(step=once(jnp.minimum(step, conditions.max_step)))
@@ -108,16 +116,6 @@ def _hides_a_dip(
     return armijo & lowest & (high.slope > 0) & jnp.isfinite(high.value)
 
 
-def _climbs_a_bowl(line: Line, search: Search, trial: Sample, rounding: Scalar) -> Scalar:
-    """Whether this trial is far up the other side of a smooth minimum, on the way back to it.
-
-    Beyond a kink the value rises in a straight line instead, and the slope does not ease.
-    """
-    curved = trial.value - line.value <= 0.75 * trial.step * trial.slope + rounding
-    as_steep = (search.high.slope > 0) & (trial.slope > 0.75 * search.high.slope)
-    return (trial.slope > -10 * line.slope) & curved & ~as_steep & (search.low.step == 0)
-
-
 def _fits_parabola(origin: Sample, trial: Sample, rounding: Scalar) -> Scalar:
     """Whether φ is a parabola whose minimum is near enough for the gradient to be interpolated."""
     gain = trial.slope - origin.slope
@@ -139,7 +137,7 @@ def _blame_noise(line: Line, search: Search) -> Search:
     return select(once(jump & (search.trials >= _TRIALS_BEFORE_BLAMING_NOISE)), reopened, search)
 
 
-def _propose(search: Search, old_low: Sample, descending: Scalar, rounding: Scalar) -> Scalar:
+def _propose(search: Search, old_low: Sample, descending: Scalar, rounding: Scalar, epsilon: float, boldest: Scalar) -> Scalar:
     """The next step: a model's minimizer, or else a plain expansion or bisection."""
     low, high = search.low, search.high
     bracketed = jnp.isfinite(high.step)
@@ -153,7 +151,10 @@ def _propose(search: Search, old_low: Sample, descending: Scalar, rounding: Scal
     trusted = (model > low.step) & (model < high.step) & ~overruled
 
     growth = 5 * search.trials.astype(model.dtype) ** 2
-    expansion = select(trusted, jnp.minimum(model, 1e6 * growth * low.step), growth * low.step)
+    # A model holds only as far as the change in its curvature is small, or could be seen.
+    unseen = abs(excess(left, right)) + epsilon * abs(right.value)
+    trust = jnp.minimum((right.slope - left.slope) * (right.step - left.step) / (12 * unseen), 1e6)
+    expansion = select(trusted, jnp.minimum(model, jnp.maximum(boldest * growth, trust) * low.step), growth * low.step)
     midpoint = first_of(
         (low.step == 0, high.step / (2 * growth)),
         (high.step > 10 * low.step, jnp.sqrt(low.step) * jnp.sqrt(high.step)),

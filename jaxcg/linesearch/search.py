@@ -27,7 +27,7 @@ class Line(NamedTuple):
 
     value: Scalar  # φ(0)
     slope: Scalar  # φ′(0)
-    retry: Scalar  # Whether this search follows a failure or a stall.
+    retry: Scalar  # Whether a survey chose this line, and not the method.
     approximate: Scalar  # Whether the approximate Wolfe conditions are on. They stay on.
     average: Scalar  # C
     weight: Scalar  # Q
@@ -44,7 +44,6 @@ class Search(NamedTuple):
     lowest_step: Scalar
     lowest_value: Scalar
     noise: Scalar  # The rise in value that has been put down to noise.
-    bowl: Scalar  # Whether the first trials climbed the far side of a smooth minimum.
 
 
 def no_line(zero: Scalar) -> Line:
@@ -63,7 +62,6 @@ def begin(line: Line, step: Scalar, noise: Scalar) -> Search:
         lowest_step=zero,
         lowest_value=line.value,
         noise=noise,
-        bowl=jnp.bool(False),
     )
 
 

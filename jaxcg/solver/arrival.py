@@ -9,6 +9,8 @@ from jaxcg import sharding, vectors
 from jaxcg.directions.method import Move
 from jaxcg.linesearch.search import Outcome
 from jaxcg.scalars import Scalar, once, select
+from jaxcg.solver import units
+from jaxcg.solver.progress import opening
 from jaxcg.solver.state import Solver, State
 from jaxcg.vectors import Vector
 
@@ -65,12 +67,12 @@ def end_of_search(solver: Solver, state: State) -> End:
         sums = [vectors.product(*pair) for pair in ((g, pg), (g, py), (g - old_g, py))]
         return [*sums, abs(g)] if interpolate and fused else sums
 
-    preconditioned = None if solver.precondition is None else solver.precondition(gradient)
+    preconditioned = solver.precondition and units.around(state.units, solver.precondition, gradient)
     operands = (
         gradient,
         state.gradient,
-        preconditioned or gradient,
-        state.preconditioned or state.gradient,
+        preconditioned or units.times(state.units, gradient),
+        state.preconditioned or units.times(state.units, state.gradient),
     )
     gg, gy, yy, *maxima = vectors.reduce(
         terms, *operands, dtype=dtype, maxima=int(interpolate and fused)
@@ -91,9 +93,10 @@ def move(state: State, end: End, direction: Vector, restart: Scalar, forget: Sca
         forget=forget,
         gradient=end.gradient,
         old_gradient=state.gradient,
-        preconditioned=end.preconditioned or end.gradient,
-        old_preconditioned=state.preconditioned or state.gradient,
+        preconditioned=end.preconditioned or units.times(state.units, end.gradient),
+        old_preconditioned=state.preconditioned or units.times(state.units, state.gradient),
         scale=end.scale,
+        start_size=select(opening(state.progress), state.yardstick, 0),
         direction=direction,
         step=end.step,
         slope=end.slope,

@@ -16,12 +16,15 @@ from jaxcg.directions.method import Heading
 from jaxcg.linesearch import hager_zhang
 from jaxcg.linesearch import search as searches
 from jaxcg.linesearch.search import Outcome, Search
-from jaxcg.scalars import Scalar, first_of, select
-from jaxcg.solver import arrival, retreat
+from jaxcg.scalars import Scalar, first_of, once, select
+from jaxcg.solver import arrival, retreat, stop
 from jaxcg.solver.arrival import End
-from jaxcg.solver.progress import Progress, Verdict, judge
+from jaxcg.solver.progress import Progress, Verdict, judge, opening
+from jaxcg.solver.result import Status
 from jaxcg.solver.state import Evaluation, Solver, State, Trial
 from jaxcg.vectors import Vector
+
+_SURVEY_STEPS = 0x55555540  # The bits of 64, 256, 1024 and so on.
 
 
 class Review(NamedTuple):
@@ -87,17 +90,23 @@ def review(solver: Solver, state: State) -> Review:
 def advance(solver: Solver, state: State, seen: Review, forget: Any = False) -> State:
     """Move to the search's step or retreat, then turn and begin the next search."""
     (end, progress, verdict), search = seen, state.trial.search
-    kept = retreat.apply(verdict, state, end.x, end.gradient, end.value, solver.in_lanes)
+    kept = retreat.apply(verdict, state, end.x, solver.in_lanes)
+    # A survey's step is not the method's own, so the method cannot go on from it.
     restart = state.progress.fresh | verdict.retreat
-    move = arrival.move(state, end, kept.direction, restart, progress.retrying | forget)
-    heading, memory = solver.method.turn(state.memory, move)
+    forget = forget if solver.method.learns_hessian else forget | state.line.retry
+    heading, memory = solver.method.turn(
+        state.memory, arrival.move(state, end, kept.direction, restart, forget)
+    )
     direction = select(progress.fresh, [0] * len(end.x), heading.direction)
     # This lets the new gradient overwrite the old one in place, once the turn is done with it.
     direction, gradient = lax.optimization_barrier((direction, end.gradient))
 
     noise = select(verdict.retreat, 0, search.noise)  # A failed search proved nothing.
-    line, noise = searches.next_line(state.line, noise, end.value, heading.slope, progress.retrying)
-    step = _first_trial(solver, state, end, heading, progress.retrying, kept.yardstick)
+    line, noise = searches.next_line(state.line, noise, end.value, heading.slope, jnp.bool(False))
+    step = _first_trial(solver, state, end, heading)
+    yardstick = select(opening(state.progress), abs(end.value), state.yardstick)
+    gauge = stop.gauge(kept.x, gradient, end.value, yardstick, state.epsilon)
+    progress = _pause_if_due(solver, state, seen, stop.settled(gauge, -heading.slope * step / 2, progress.nit))
     search = searches.begin(line, select(progress.fresh, 0, step), noise)
     # An estimated value was never seen, so it cannot be the lowest seen.
     search = search._replace(lowest_value=select(end.estimated, jnp.inf, line.value))
@@ -109,30 +118,44 @@ def advance(solver: Solver, state: State, seen: Review, forget: Any = False) -> 
         saved=kept.saved,
         memory=memory,
         scale=end.scale,
-        yardstick=kept.yardstick,
+        units=state.units,
+        yardstick=yardstick,
         line=line,
         progress=progress,
         trial=state.trial._replace(x=kept.x, search=search),
     )
 
 
-def _first_trial(
-    solver: Solver, state: State, end: End, heading: Heading, retrying: Scalar, yardstick: Scalar
-) -> Scalar:
+def _pause_if_due(solver: Solver, state: State, seen: Review, settled: Scalar) -> Progress:
+    """Call for a survey if the steps have settled, or if it is time to measure the units."""
+    now = seen.progress
+    running = now.status == Status.RUNNING
+    # The last step that is allowed may be the one that converges.
+    capped = (now.status == Status.MAX_ITERATIONS) & (state.progress.status == Status.RUNNING)
+    due = solver.limits.lenient & settled & (now.idle >= 0) & (running | capped)
+    if solver.method.learns_units:
+        on_schedule = (now.nit & (now.nit - 1) == 0) & (now.nit & _SURVEY_STEPS != 0)
+        due |= running & on_schedule & (now.nit > state.progress.nit)
+    due &= jnp.logical_not(solver.confirmed)
+    pausing = once(now.pausing | due & ~seen.verdict.retreat)
+    return now._replace(pausing=pausing, fresh=now.fresh | pausing & seen.end.estimated)
+
+
+def _first_trial(solver: Solver, state: State, end: End, heading: Heading) -> Scalar:
     conditions, slope, line, scale = solver.linesearch, heading.slope, state.line, end.scale
     size = end.largest * scale
-    opening = searches.first_step(end.value, slope, yardstick, size)
+    first = searches.first_step(end.value, slope, state.yardstick, size)
     usual = searches.next_step(end.step, line.slope, slope)
     if conditions.shrink is not None:
         usual /= conditions.shrink  # A search that only backtracks must start long.
     step = first_of(
         (heading.step > 0, heading.step),
-        (state.progress.fresh, opening if solver.precondition is None else 1 / scale),
-        (scale != state.scale, end.step * (line.slope / slope)),
+        (opening(state.progress), first if solver.precondition is None else 1 / scale),
+        (state.progress.fresh, 2 * abs(end.value / slope)),
+        ((scale != state.scale) | line.retry, end.step * (line.slope / slope)),
         otherwise=usual,
     )
     if conditions.initial_step is not None:
         step = conditions.initial_step / scale
-    step = select(retrying, retreat.retry_step(yardstick, slope), step)
-    step = select((step > 0) & jnp.isfinite(step), step, 1 / size)
+    step = select((step > 0) & jnp.isfinite(step), step, select(size > 0, 1 / size, 1))
     return jnp.minimum(step, conditions.max_step / scale)

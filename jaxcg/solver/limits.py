@@ -11,7 +11,7 @@ from jaxcg import checks, vectors
 from jaxcg.scalars import Number, Scalar, as_dtype, select
 from jaxcg.vectors import Vector
 
-DEFAULT_GTOL = 1e-6
+USUAL_GTOL = 1e-6  # Below this, a success is not put down to rounding.
 _DEFAULT_MAXITER = 100_000
 _DEFAULT_MAXFEV = 1_000_000
 _LARGEST_CAP = 2**31 - 128  # The largest int32 that float32 holds.
@@ -21,7 +21,7 @@ _LARGEST_CAP = 2**31 - 128  # The largest int32 that float32 holds.
 @dataclasses.dataclass(frozen=True)
 class Limits:
     gtol: Scalar
-    lenient: Any  # Whether it is a success to get as far as rounding allows.
+    lenient: Any  # Whether no gtol was given, so that the default stop applies.
     maxiter: Scalar
     maxfev: Scalar
     euclidean: bool = dataclasses.field(metadata={"static": True})
@@ -59,7 +59,7 @@ def make_limits(
         raise ValueError(f"norm must be 2 or math.inf, but got {norm!r}.")
     if maxiter is None and maxfev is None:
         maxiter, maxfev = _DEFAULT_MAXITER, _DEFAULT_MAXFEV
-    tolerance = DEFAULT_GTOL if gtol is None else gtol
+    tolerance = 0.0 if gtol is None else gtol
     checks.require("gtol >= 0, or None for the default", lambda t: t >= 0, gtol=tolerance)
     return Limits(
         _rounded_down(tolerance, dtype),
@@ -88,4 +88,7 @@ def _cap(name: str, cap: Any, least: int) -> Any:
         cap = min(cap, _LARGEST_CAP)
     checks.require(f"{name} >= {least}", lambda c: c >= least, **{name: cap})
     xp: Any = jnp if isinstance(cap, jax.Array) else np
+    cap = xp.asarray(cap)
+    if cap.dtype.itemsize < 4:  # Too narrow to hold the bound.
+        cap = cap.astype("float32")
     return xp.minimum(cap, _LARGEST_CAP).astype("int32")

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     NONFINITE_GRADIENT = 10
     STOPPED = 11
     INTERRUPTED = 12
+    NONFINITE_START = 13
     RUNNING = -1
 
 
@@ -67,6 +68,7 @@ _MESSAGES = {
     ),
     Status.STOPPED: "The callback stopped the run. Pass the result as x0 to go on.",
     Status.INTERRUPTED: "Interrupted from the keyboard. Pass the result as x0 to go on.",
+    Status.NONFINITE_START: "x0 holds a NaN or an infinity. Start from finite numbers.",
     Status.RUNNING: "The run has not ended.",
 }
 

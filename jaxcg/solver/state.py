@@ -11,6 +11,7 @@ from jaxcg.directions.method import Method
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.linesearch.search import Line, Search, begin, no_line
 from jaxcg.scalars import Scalar
+from jaxcg.solver import units
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.progress import Progress, initial_progress
 from jaxcg.vectors import Vector
@@ -31,6 +32,9 @@ class Solver(NamedTuple):
     linesearch: LineSearch
     limits: Limits
     in_lanes: bool = False  # Whether many runs go in step, so that some need each rare branch.
+    free: Vector | None = None  # 1 for each unknown that a survey may move, if not all.
+    confirmed: Any = False  # Whether the run goes on though a survey has found it converged.
+    gradient_error: float = 0  # Relative, if it is more than rounding.
 
 
 def no_objective(x: Vector) -> Evaluation:
@@ -56,10 +60,16 @@ class State(NamedTuple):
     saved: Vector  # The lowest point seen, if that is not x.
     memory: Any  # The method's.
     scale: Scalar  # See `Move`.
-    yardstick: Scalar  # Sizes a first trial: max|x0| at the start, f's rounding error in a retry.
+    units: Vector | None  # See `units.py`.
+    yardstick: Scalar  # How large the start was: max|x0| until it is evaluated, and then |f|.
     line: Line
     progress: Progress
     trial: Trial
+
+    @property
+    def promise(self) -> Scalar:
+        """What the search that is about to begin expects to gain."""
+        return -self.line.slope * self.trial.search.step / 2
 
     @property
     def epsilon(self) -> float:
@@ -75,17 +85,19 @@ def start(method: Method, x0: Vector, shapes: Evaluation, preconditioned: bool) 
     dtype = vectors.real_dtype(blank.value.dtype, *(leaf.dtype for leaf in x0))
     zero = jnp.zeros((), dtype)
     line = no_line(zero)
+    nothing, size = vectors.sums(lambda x: [0 * abs(x), abs(x)], x0, dtype=dtype, maxima=1)
     return State(
         x=x0,
         gradient=zeros,
         preconditioned=zeros if preconditioned else None,
         direction=zeros,
         saved=vectors.zeros_like(x0),
-        memory=method.init(zeros, dtype),
+        memory=method.start(x0, dtype),
         scale=jnp.ones((), dtype),
-        yardstick=vectors.largest(x0, dtype),
+        units=units.ones(zeros) if method.learns_units else None,
+        yardstick=size,
         line=line,
-        progress=initial_progress(dtype),
+        progress=initial_progress(dtype, nothing == 0),
         trial=Trial(vectors.zeros_like(x0), blank, zero, zero, begin(line, zero, zero)),
     )
 

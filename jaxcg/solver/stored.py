@@ -1,7 +1,7 @@
 """The solver's state as users store it: one flat dict of named arrays.
 
-Checkpoints must open in every later release. The names come from the fields of the state, so
-renaming, adding or reshaping one needs a new format and a migration.
+Checkpoints must open in every later release. The names come from the fields of the state, as
+`layout.py` leaves them, so none of those may be renamed, added or reshaped.
 """
 
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ import numpy as np
 
 T = TypeVar("T")
 
-_FORMAT = 1
+_FORMAT = 2
 
 
 def pack(tree: Any) -> dict[str, jax.Array]:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxcg import vectors
 from jaxcg.scalars import Scalar, select
-from jaxcg.solver import retreat
 from jaxcg.solver.state import Evaluation
 from jaxcg.vectors import Vector
 
@@ -15,10 +15,20 @@ _ROUNDINGS = 100  # Two programs for one function may differ by so many rounding
 _SHARE_OF_GRADIENT = 0.1  # and by this much of a gradient that is nearly all rounding.
 
 
+def rounding_error(x: Vector, gradient: Vector, value: Scalar, epsilon: float) -> Scalar:
+    """The error in f from rounding f itself, and from rounding each unknown."""
+
+    def terms(x: jax.Array, g: jax.Array) -> list[jax.Array]:
+        return [float(jnp.finfo(x.dtype).eps) * abs(x.astype(g.dtype)) * abs(g)]
+
+    (from_x,) = vectors.reduce(terms, x, gradient, dtype=value.dtype)
+    return from_x + epsilon * abs(value)
+
+
 def differ(x: Vector, old: Evaluation, new: Evaluation, epsilon: float) -> Scalar:
     """Whether two evaluations at x, with widened gradients, are of different functions."""
     dtype = new.value.dtype
-    error = retreat.rounding_error(x, new.gradient, new.value, epsilon)
+    error = rounding_error(x, new.gradient, new.value, epsilon)
     change, size = vectors.reduce(
         lambda a, b: [abs(a - b), abs(a)], old.gradient, new.gradient, dtype=dtype, maxima=2
     )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.scalars import Scalar
-from jaxcg.solver import stored
+from jaxcg.solver import layout, stored
 from jaxcg.solver.state import State
 from jaxcg.transformations import trees, turning
 from jaxcg.transformations.turning import Options
@@ -17,6 +17,7 @@ _PARTS = "gradient", "preconditioned", "direction", "scale", "yardstick", "line"
 
 
 def of(options: Options, state: State, mark: Scalar) -> dict[str, Any]:
+    state = layout.stowed(state)
     parts = {name: getattr(state, name) for name in _PARTS}
     if options.solver().linesearch.interpolate:
         parts["x"] = state.x  # Otherwise a line begins at the parameters, which the caller holds.
@@ -35,11 +36,12 @@ def blank(options: Options) -> dict[str, Any]:
 
 def restored(options: Options, arrays: Mapping[str, Any], like: State) -> State:
     parts = stored.unpack(arrays, jax.eval_shape(lambda: blank(options)), turning.NEW_STATE)
-    return like._replace(
+    state = like._replace(
         **{name: parts[name] for name in (*_PARTS, "x") if name in parts},
         memory=parts[_memory(options)],
         trial=like.trial._replace(search=parts["search"]),
     )
+    return layout.unstowed(state, arrays["format"], like.units is not None)
 
 
 def _memory(options: Options) -> str:

@@ -18,12 +18,11 @@ from jaxcg.driver.call import MethodOption, check_preconditioner, named_rules
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.linesearch.search import Outcome
 from jaxcg.scalars import Number, Scalar, first_of, select
-from jaxcg.solver import iteration, retreat, stored
-from jaxcg.solver.limits import DEFAULT_GTOL
-from jaxcg.solver.progress import judge
-from jaxcg.solver.result import Status
+from jaxcg.solver import iteration, stored
+from jaxcg.solver.progress import hopeless, judge
+from jaxcg.solver.result import Status, succeeded
 from jaxcg.solver.state import Evaluation, Solver, State
-from jaxcg.transformations import changes, kept, request, stepping, trees, turning
+from jaxcg.transformations import changes, kept, pausing, request, stepping, trees, turning
 from jaxcg.transformations.states import CGState, SearchInfo
 from jaxcg.transformations.stepping import Step
 from jaxcg.transformations.turning import Options
@@ -50,7 +49,7 @@ def cg(
         method: As for `minimize`.
         linesearch: As for `minimize`.
         gtol: The updates are 0 once max|g| ≤ gtol. With `None` they go on as far as rounding
-            allows, and the status is `CONVERGED` from 1e-6 on.
+            allows, and the status is a success from where `minimize` would have stopped.
         preconditioner: As for `minimize`.
         has_aux: Whether `value_fn` returns `(value, aux)`. The aux is dropped.
 
@@ -96,9 +95,12 @@ def cg(
         precise = given.value.astype(given.replay.shapes.value.dtype)
         arrival = Evaluation(precise, trees.narrowed(given.updates, params), None)
         turn = chosen, last._replace(grad=None), arrival, given.gradient, given.moved
-        state, slope = call_compiled(_turn, turn)
+        turned, known = call_compiled(_turn, turn)
 
         solver = chosen.solver()._replace(evaluate=given.evaluate)
+        state, known = pausing.surveyed(solver, turned, given, known)
+        altered = vectors.subtract(given.gradient, vectors.widen(arrival.gradient))
+        slope = state.line.slope + vectors.dots(altered, [state.direction], state.scale.dtype)[0]
         running = state.progress.status == Status.RUNNING
         wanted, confirm = running & ~state.progress.fresh, running & state.progress.fresh
         aimed = state._replace(line=state.line._replace(slope=slope))
@@ -109,7 +111,8 @@ def cg(
         step = step._replace(evaluations=select(running, step.evaluations, 0))
         old, new = trees.stored_evaluation(last, params), given.widened(step.trial.evaluation)
         unnoticed = ~running & ~given.moved & changes.differ(given.x, old, new, given.epsilon)
-        status, state = _concluded(solver, state, step, wanted, given.stale | unnoticed)
+        probes, info = state.progress.nfev - turned.progress.nfev, step.info(wanted)
+        status, state = _concluded(solver, state, step, wanted, given.stale | unnoticed, known)
 
         change, (value, gradient, _) = step.change(given.x), step.trial.evaluation
         mark = given.mark(change)
@@ -119,7 +122,7 @@ def cg(
             learning_rate=step.search.step,
             value=value.astype(given.value.dtype),
             grad=trees.stored_gradient(gradient, params),
-            info=step.info(wanted),
+            info=info._replace(num_linesearch_steps=step.evaluations + probes),
             solver=last.solver | stored.pack(kept.of(chosen, state, mark)),
         )
 
@@ -129,7 +132,7 @@ def cg(
 def _turn(
     given: tuple[Options, CGState, Evaluation, Vector, Scalar], _: Any
 ) -> tuple[State, Scalar]:
-    """The state with the next search begun, and the objective's own slope along its line."""
+    """The state with the next search begun, and the success that is still known, if any."""
     options, last, arrival, true_gradient, moved = given
     solver, x = options.solver(), trees.unknowns(options.params)
     blank = turning.blank(solver, x, arrival.value)
@@ -140,6 +143,8 @@ def _turn(
         return vectors.dots(gradient, [direction], blank.scale.dtype)[0]
 
     scalars = "scale", "yardstick", "line", "progress"
+    known = select(solver.limits.lenient & succeeded(last.status) & ~changed, last.status, Status.RUNNING)
+    solver = solver._replace(confirmed=succeeded(known))
     afresh = {name: select(changed, getattr(blank, name), getattr(state, name)) for name in scalars}
     opened = blank.trial.search._replace(trials=jnp.int32(1))
     # A gradient that an earlier transformation has clipped is no longer linear along the line.
@@ -153,25 +158,25 @@ def _turn(
 
     # A NaN from the caller must not outlast the update that brought it.
     direction = select(jnp.isfinite(state.line.slope), state.direction, [0] * len(x))
-    return state._replace(direction=direction), state.line.slope + along(altered, direction)
+    return state._replace(direction=direction), known
 
 
 def _objective_changed(solver: Solver, state: State, last: CGState) -> Scalar:
     """Signs of a new task that the fingerprint misses, since they lie in code or in options."""
     trial, dtype = state.trial, state.scale.dtype
     value, gradient = trial.evaluation.value.astype(dtype), vectors.widen(trial.evaluation.gradient)
-    error = retreat.rounding_error(trial.x, gradient, value, state.epsilon)
+    error = changes.rounding_error(trial.x, gradient, value, state.epsilon)
     new_value = ~(abs(value - last.value) <= 100 * error + trial.search.noise)
     news = vectors.subtract(gradient, state.gradient)
     resting = last.info.num_linesearch_steps == 0
     new_gradient = resting & (vectors.dots(news, [news], dtype)[0] != 0)
-    converged = state.progress.status == Status.CONVERGED
+    converged = (state.progress.status == Status.CONVERGED) & ~solver.limits.lenient
     new_gtol = converged & ~solver.limits.met(value, trial.largest)
     return new_value | new_gradient | new_gtol
 
 
 def _concluded(
-    solver: Solver, state: State, step: Step, wanted: Scalar, stale: Scalar
+    solver: Solver, state: State, step: Step, wanted: Scalar, stale: Scalar, known: Scalar
 ) -> tuple[Scalar, State]:
     """The status after a step, and the state for the next update to turn from."""
     value = step.trial.evaluation.value.astype(state.scale.dtype)
@@ -182,10 +187,11 @@ def _concluded(
     last, no = state.progress, jnp.bool(False)
     judged, _ = judge(solver.limits, last, search, value, norm, no, state.epsilon)
 
-    gtol = select(solver.limits.lenient, DEFAULT_GTOL, jnp.asarray(solver.limits.gtol))
     # A verdict on the caller's gradient says nothing if that belonged to another objective.
     status = first_of((wanted, judged.status), (stale, Status.RUNNING), otherwise=last.status)
-    met = (norm <= gtol) & jnp.isfinite(value) & (status != Status.UNBOUNDED)
+    status = select((status == Status.RUNNING) & ~stale, known, status)
+    met = solver.limits.met(value, norm) & ~solver.limits.lenient & jnp.isfinite(value)
+    met &= ~hopeless(status)
     # The next turn judges an accepted step. After a failure it finds the retreat already made.
     progress = select(wanted & ~step.accepted, judged, last)
     line = state.line._replace(value=step.line.value)

@@ -1,0 +1,1 @@
+"""Measure the curvature at a point from gradients nearby, in a way that no unit can fool."""

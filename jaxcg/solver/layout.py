@@ -1,0 +1,62 @@
+"""The iteration's state in the layout that users' checkpoints have, and back.
+
+A checkpoint is restored into the arrays of a new state, so no key may be added or reshaped.
+Format 2 therefore keeps what format 1 did not have in the room that format 1 left:
+
+| What | Where |
+|---|---|
+| `progress.pausing` | The search's `bowl` |
+| `progress.doubted` | The last bit of `progress.idle` |
+| `units` | The L-BFGS slot that the next pair will overwrite, which is never read again |
+"""
+
+import collections
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxcg import stacks
+from jaxcg.linesearch.search import Search
+from jaxcg.scalars import Scalar, select
+from jaxcg.solver import progress
+from jaxcg.solver.state import State
+
+_StoredSearch: Any = collections.namedtuple("_StoredSearch", [*Search._fields, "bowl"])  # type: ignore[misc]
+_ABSENT: Any = None
+
+
+def stowed(state: State) -> State:
+    now, memory = state.progress, state.memory
+    if state.units is not None:
+        row = [unit.astype(rows.dtype) for unit, rows in zip(state.units, memory.pairs, strict=True)]
+        memory = memory._replace(pairs=stacks.put(memory.pairs, 2 * memory.secants.slot, [row]))
+    idle = 2 * now.idle + now.doubted.astype("int32")
+    return state._replace(
+        memory=memory,
+        units=None,
+        progress=now._replace(pausing=_ABSENT, doubted=_ABSENT, idle=idle),
+        trial=state.trial._replace(search=_StoredSearch(*state.trial.search, now.pausing)),
+    )
+
+
+def unstowed(state: State, number: Scalar, has_units: bool) -> State:
+    """The state that was stored in the format of that number, which may be traced."""
+    *search, pausing = state.trial.search
+    now, line, current, units = state.progress, state.line, jnp.asarray(number) >= 2, None
+    if has_units:
+        row = stacks.get(state.memory.pairs, 2 * state.memory.secants.slot)
+        units = [select(current, leaf.real, 1) for leaf in row]
+    # Format 1 had no surveys, and its retry along −g is now an ordinary line.
+    now = now._replace(
+        pausing=current & pausing,
+        retrying=current & now.retrying,
+        doubted=current & (now.idle & 1 == 1),
+        idle=select(current, now.idle >> 1, now.idle),
+    )
+    return state._replace(
+        units=units,
+        yardstick=select(current | progress.opening(now), state.yardstick, abs(line.value)),
+        line=line._replace(retry=current & line.retry),
+        progress=now,
+        trial=state.trial._replace(search=Search(*search)),
+    )

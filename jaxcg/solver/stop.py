@@ -1,0 +1,110 @@
+"""The default stop: when a gain is small enough to go without.
+
+A gain is a decrease in f that a quadratic model promises. It is only ever compared with other
+quantities in the units of f, so the units of neither f nor x matter.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg import vectors
+from jaxcg.curvature.probes import Finding
+from jaxcg.scalars import Scalar
+from jaxcg.vectors import Vector
+
+FULL_UP_TO = 64  # The most unknowns whose whole Hessian is measured.
+
+_F_DIGITS = 1e-12
+_X_DIGITS = 1e-6
+# A minimum of 0, or one at x = 0 or at infinity, has no digits to count. There the gain must
+# fall to this fraction of the first value: further where steps converge fast, so it is cheap.
+_DEPTH_FOR_FEW = 1e-22
+_DEPTH_FOR_MANY = 1e-16
+_ROUNDING_ERRORS = 2
+
+
+class Gauge(NamedTuple):
+    """What a gain is measured against."""
+
+    value: Scalar
+    first_value: Scalar  # |f| at the start.
+    leverage: Scalar  # Σ|gᵢxᵢ|: a relative change of r in x changes f by r times this.
+    epsilon: float
+    few: bool  # Whether the whole Hessian is measured.
+
+    @property
+    def depth(self) -> Scalar:
+        height = jnp.maximum(self.first_value, abs(self.value))
+        return (_DEPTH_FOR_FEW if self.few else _DEPTH_FOR_MANY) * height
+
+    def vanishes(self, gain: Scalar) -> Scalar:
+        """Whether the gain is nothing beside the first value.
+
+        On the way down from a very high start, cosh x looks just like eˣ, which has no minimum.
+        So no start counts as higher than 1. That can only make a run go on for longer.
+        """
+        if self.few:
+            return gain <= jnp.minimum(self.depth, _DEPTH_FOR_FEW)
+        return gain <= jnp.minimum(self.depth + _F_DIGITS / 10 * abs(self.value), _F_DIGITS / 10)
+
+    def has_digits(self, gain: Scalar) -> Scalar:
+        """Whether f is known well enough."""
+        return gain <= _F_DIGITS * abs(self.value) + (0 if self.few else jnp.minimum(self.depth, _F_DIGITS))
+
+    def rounding(self, energy: Scalar) -> Scalar:
+        """The error in f from rounding itself, its terms, and the unknowns."""
+        size = abs(self.value)
+        terms = jnp.sqrt(size) * jnp.sqrt(energy)
+        return self.epsilon * (size + terms + self.leverage + self.epsilon * energy)
+
+
+def gauge(x: Vector, gradient: Vector, value: Scalar, first_value: Scalar, epsilon: float) -> Gauge:
+    (leverage,) = vectors.reduce(
+        lambda x, g: [abs(x.astype(g.dtype)) * abs(g)], x, gradient, dtype=value.dtype
+    )
+    return Gauge(value, first_value, leverage, epsilon, few(x))
+
+
+def few(x: Vector) -> bool:
+    return vectors.size(x) <= FULL_UP_TO
+
+
+def settled(gauge: Gauge, gain: Scalar, nit: Scalar) -> Scalar:
+    """Whether the method's next step promises so little that a survey is worth its cost."""
+    if gauge.few:
+        lost = gain <= gauge.epsilon * gauge.leverage
+        small = gauge.has_digits(2 * gain) & (gain <= _X_DIGITS / 20 * gauge.leverage)
+        return lost | small | gauge.vanishes(2 * gain)
+    # The longer a run has taken, the more steps like this one are still to come.
+    gain *= 1 + nit.astype(gain.dtype) / 8
+    return gauge.has_digits(gain) & (gain <= _X_DIGITS * gauge.leverage) | gauge.vanishes(gain)
+
+
+def converged(gauge: Gauge, found: Finding) -> Scalar:
+    """Whether f and x have their digits. An unknown that is 0 has them if it hardly matters."""
+    fraction = _X_DIGITS / 100 if gauge.few else _X_DIGITS
+    known = still(gauge, found) | (found.gain <= fraction**2 * found.energy)
+    return gauge.has_digits(found.gain) & known | gauge.vanishes(found.gain)
+
+
+def hidden(gauge: Gauge, found: Finding) -> Scalar:
+    """Whether rounding hides what is left.
+
+    An error in the gradient is a true limit. One in f is not, since steps can go by slopes, so it
+    excuses a gain only in the fifth digit of f, or if f is 0 but for that error.
+    """
+    size, noise = abs(gauge.value), jnp.maximum(gauge.rounding(found.energy), 4 * found.noise)
+    limit = _ROUNDING_ERRORS * gauge.epsilon * (gauge.epsilon * found.energy + gauge.leverage)
+    zero = (size <= noise) & (found.gain <= 1e4 * noise)
+    small = (found.gain <= limit + jnp.minimum(noise, max(1e-4, gauge.epsilon) * size)) | zero
+    # A value that falls for ever also ends in rounding, where the last digit of x decides the
+    # first digits of f. Unlike a sum of squares that has reached 0, it is then negative.
+    coarse = gauge.epsilon**2 * found.energy > -max(1e-4, gauge.epsilon) * gauge.value
+    bottomless = (gauge.value < 0) & coarse & ~still(gauge, found)
+    return small & ~found.rough & ~bottomless & jnp.isfinite(noise)
+
+
+def still(gauge: Gauge, found: Finding) -> Scalar:
+    """Whether the step leaves the digits of every unknown as they are."""
+    return found.shift <= max(_X_DIGITS, 2 * gauge.epsilon)

@@ -1,0 +1,178 @@
+"""Where a run pauses, measure the curvature: then end it, or send it on with what was found.
+
+A run pauses when its steps have settled, when it is stuck, and now and then to learn the units
+of many unknowns. No ordinary step pays for any of this. Like a search, a survey comes in pieces
+that any loop can drive: `begin`, then `point` and `tell` while `probing`, and then `conclude`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg import vectors
+from jaxcg.curvature import diagonal, full
+from jaxcg.curvature.probes import Finding, Probe, Site
+from jaxcg.linesearch import search as searches
+from jaxcg.scalars import Scalar, first_of, select
+from jaxcg.solver import progress, stop, units
+from jaxcg.solver.limits import USUAL_GTOL
+from jaxcg.solver.result import Status
+from jaxcg.solver.state import Evaluation, Solver, State
+from jaxcg.solver.stop import Gauge
+from jaxcg.vectors import Vector
+
+
+class Survey(NamedTuple):
+    chart: Any
+    nfev: Scalar
+    saved: Vector
+    saved_value: Scalar
+
+
+def carry_out(solver: Solver, state: State) -> State:
+    """The state after the survey that is due. With none due, this evaluates nothing."""
+    gauge = _gauge(solver, state)
+
+    def probe(survey: Survey) -> Survey:
+        x = point(solver, state, survey)
+        return tell(solver, state, survey, x, solver.evaluate(x))
+
+    survey = lax.while_loop(
+        lambda survey: probing(solver, state, survey, gauge), probe, begin(solver, state)
+    )
+    return conclude(solver, state, survey, gauge)
+
+
+def begin(solver: Solver, state: State) -> Survey:
+    chart, now = _way(state).begin(_site(solver, state)), state.progress
+    return Survey(chart, now.nfev, state.saved, now.saved_value)
+
+
+def probing(solver: Solver, state: State, survey: Survey, gauge: Gauge | None = None) -> Scalar:
+    enough = _enough(solver, state, survey, gauge or _gauge(solver, state))
+    return progress.paused(state.progress) & ~enough & ~solver.limits.spent(survey.nfev)
+
+
+def point(solver: Solver, state: State, survey: Survey) -> Vector:
+    offset = _way(state).offset(_site(solver, state), survey.chart)
+    return lax.optimization_barrier(vectors.along(state.x, jnp.ones_like(state.scale), offset))
+
+
+def tell(solver: Solver, state: State, survey: Survey, x: Vector, there: Evaluation) -> Survey:
+    site, value = _site(solver, state), there.value.astype(state.scale.dtype)
+    s = vectors.subtract(vectors.widen(x), vectors.widen(state.x))
+    y = vectors.subtract(vectors.widen(there.gradient), state.gradient)
+    chart = _way(state).tell(site, survey.chart, Probe(s, y, value - site.value))
+    finite = jnp.isfinite(value + vectors.sums(lambda y: [0 * abs(y)], y, dtype=value.dtype)[0])
+    lowest = finite & (value < jnp.minimum(survey.saved_value, site.value))
+    saved = select(lowest, (x, value), (survey.saved, survey.saved_value))
+    return Survey(chart, survey.nfev + 1, *saved)
+
+
+def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None = None) -> State:
+    gauge, last, limits = gauge or _gauge(solver, state), state.progress, solver.limits
+    found, enough = _finding(solver, state, survey, gauge), _enough(solver, state, survey, gauge)
+    converged, rounded = _verdicts(solver, state, found, gauge)
+    steep = vectors.largest(state.gradient, state.scale.dtype) > USUAL_GTOL
+    in_vain = enough & last.retrying & progress.stuck(limits, last)
+    status = first_of(
+        (enough & limits.lenient & (converged | rounded & ~steep), Status.CONVERGED),
+        (enough & limits.lenient & rounded, Status.CONVERGED_TO_ROUNDING),
+        (last.status != Status.RUNNING, last.status),
+        (in_vain & (converged | rounded), Status.GTOL_UNREACHABLE),
+        (in_vain & progress.failed(last), Status.LINE_SEARCH_FAILED),
+        (in_vain, Status.STALLED),
+        (limits.spent(survey.nfev), Status.MAX_EVALUATIONS),
+        otherwise=last.status,
+    )
+
+    # After a failure the run returns to the lowest point seen, which a probe may have found.
+    restore = (status > Status.CONVERGED_TO_ROUNDING) & (survey.saved_value < state.line.value)
+    state, turned = _sent_on(solver, state, found, gauge.few)
+    now = progress.surveyed(last, gauge.few, turned, ~stop.hidden(gauge, found))._replace(
+        status=status, nfev=survey.nfev, fresh=restore, saved_value=survey.saved_value
+    )
+    search = state.trial.search
+    return state._replace(
+        x=select(restore, survey.saved, state.x),
+        direction=select(restore, [0] * len(state.x), state.direction),
+        saved=survey.saved,
+        progress=now,
+        trial=state.trial._replace(search=search._replace(step=select(restore, 0, search.step))),
+    )
+
+
+def _sent_on(solver: Solver, state: State, found: Finding, few: bool) -> tuple[State, Any]:
+    """The state with what was found, and whether the survey's step takes the place of its own."""
+    dtype, step, turned = state.scale.dtype, found.step, jnp.bool(True)
+    if found.diagonal is not None and (state.units is not None or not few):
+        learnt, changed = units.revised(state.units, found.diagonal, dtype)
+        state = state._replace(units=state.units and learnt)
+    if not few:
+        # The chance in the measured diagonal would spoil any symmetry of the problem, so the
+        # step goes by the revised one, which leaves out all that chance could explain.
+        turned = changed | progress.stuck(solver.limits, state.progress)
+        precondition = _site(solver, state).precondition or (lambda v: v)
+        step = units.around(learnt, precondition, state.gradient)
+        wanted, have = vectors.dots(state.gradient, [found.step, step], dtype, hot=False)
+        step = [vectors.times(wanted / have, leaf) for leaf in step]
+    (slope,) = vectors.dots(state.gradient, [step], dtype, hot=False)
+    if few:
+        slope = jnp.minimum(slope, -found.gain / 100)  # On a saddle the true slope may be 0.
+    line = state.line._replace(slope=slope, retry=jnp.bool(True), approximate=jnp.bool(True))
+    length = jnp.minimum(jnp.ones_like(slope), solver.linesearch.max_step / state.scale)
+    direction, line, search = select(
+        turned,
+        (
+            select(jnp.isfinite(slope), step, [0] * len(step)),
+            line,
+            searches.begin(line, length, state.trial.search.noise),
+        ),
+        (state.direction, state.line, state.trial.search),
+    )
+    memory = solver.method.learn(state.memory, found.inverse)
+    trial = state.trial._replace(search=search)
+    return state._replace(direction=direction, line=line, memory=memory, trial=trial), turned
+
+
+def _verdicts(solver: Solver, state: State, found: Finding, gauge: Gauge) -> tuple[Scalar, Scalar]:
+    """Whether the run has converged, and whether it has gone as far as rounding allows."""
+    now = state.progress
+    # At the limit of rounding a survey can be lucky, so it takes two, with a vain step between.
+    hidden, again = stop.hidden(gauge, found), now.retrying & ~now.doubted
+    if gauge.few:
+        return stop.converged(gauge, found), hidden & (again | stop.still(gauge, found))
+    # A diagonal misses the valleys that lie aslant, so the method's own steps must agree.
+    stuck = progress.stuck(solver.limits, now)
+    settled = stuck | stop.settled(gauge, state.promise, now.nit)
+    return settled & stop.converged(gauge, found), hidden & stuck & now.retrying
+
+
+def _enough(solver: Solver, state: State, survey: Survey, gauge: Gauge) -> Scalar:
+    complete = _way(state).complete(survey.chart)
+    if gauge.few:
+        return complete
+    converged, rounded = _verdicts(solver, state, _finding(solver, state, survey, gauge), gauge)
+    return complete | converged | rounded
+
+
+def _finding(solver: Solver, state: State, survey: Survey, gauge: Gauge) -> Finding:
+    # Negative curvature gets one try. Next to a curved line of minima it is there, and is no use.
+    push = select(state.progress.retrying, 0, 30 * gauge.rounding(survey.chart.energy))
+    return _way(state).finding(_site(solver, state), survey.chart, push)
+
+
+def _way(state: State) -> Any:
+    return full if stop.few(state.x) else diagonal
+
+
+def _site(solver: Solver, state: State) -> Site:
+    precondition = None if state.units is None else solver.precondition
+    epsilon = max(state.epsilon, solver.gradient_error)
+    return Site(state.x, state.line.value, state.gradient, solver.free, precondition, epsilon)
+
+
+def _gauge(solver: Solver, state: State) -> Gauge:
+    site = _site(solver, state)
+    return stop.gauge(site.x, site.gradient, site.value, state.yardstick, site.epsilon)
