@@ -138,4 +138,5 @@ def _search(
         direction=given.updates, line=line, trial=start.trial._replace(search=search)
     )
     # With no way down, only an evaluation can show that the objective is still the same.
-    return stepping.take(solver, start, given, jnp.bool(True), slope >= 0, lazy=jnp.bool(False))
+    doubt = (slope >= 0) & (given.value == last.value)
+    return stepping.take(solver, start, given, jnp.bool(True), doubt, lazy=jnp.bool(False))
