@@ -43,7 +43,9 @@ class Judge:
         total, error = r @ r, epsilon * (abs(self._observed) + abs(jacobian) @ abs(b))
         rounding = 2 * np.linalg.norm(r * error) + error @ error
         polished = least_squares(self.residuals, b, self.jacobian, method="lm", x_scale="jac")
-        return bool(total - 2 * polished.cost > max(_WORTH_GAINING * total, _ROUNDING_ERRORS * rounding))
+        return bool(
+            total - 2 * polished.cost > max(_WORTH_GAINING * total, _ROUNDING_ERRORS * rounding)
+        )
 
     def on_plateau(self, b: np.ndarray) -> bool:
         """Whether some parameter, or some combination of them, no longer has any effect."""

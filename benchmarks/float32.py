@@ -26,7 +26,7 @@ class _Run(NamedTuple):
     idle: Any
 
 
-def _optax_lbfgs(fun: Callable, x0: jax.Array) -> jax.Array:
+def optax_lbfgs(fun: Callable, x0: jax.Array) -> jax.Array:
     """optax has no stop rule. This gives it five times the patience that jaxcg starts with."""
     optimizer = optax.lbfgs()
 
@@ -55,7 +55,7 @@ def solve(problem: str, solver: str, folder: Path) -> list[runner.Row]:
     loaded = problems.load(problem)
     with runner.time_limit(_LIMIT):
         if solver == "optax.lbfgs":
-            x, row = jax.jit(functools.partial(_optax_lbfgs, loaded.fun))(loaded.x0), {}
+            x, row = jax.jit(functools.partial(optax_lbfgs, loaded.fun))(loaded.x0), {}
         else:
             result = jaxcg.minimize(loaded.fun, loaded.x0, method=solver)
             x, row = (

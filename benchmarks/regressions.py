@@ -57,11 +57,15 @@ def read(path: Path) -> Regression:
     rows = re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)\s+\S+\s*$", text, re.MULTILINE)
     if not (equation and least and rows):
         raise ValueError(f"{path} is not one of NIST's nonlinear regressions.")
-    sides = (" ".join(side.split()).replace("[", "(").replace("]", ")") for side in equation.groups())
+    sides = (
+        " ".join(side.split()).replace("[", "(").replace("]", ")") for side in equation.groups()
+    )
     header, *lines = text.rpartition("Data:")[2].strip().splitlines()
     data = dict(zip(header.split(), np.loadtxt(lines, ndmin=2).T, strict=True))
     table = np.array(rows, float).T
-    return Regression(path.stem, next(sides), next(sides), data, table[:2], table[2], float(least[1]))
+    return Regression(
+        path.stem, next(sides), next(sides), data, table[:2], table[2], float(least[1])
+    )
 
 
 def _value(node: ast.expr, names: dict[str, Any]) -> Any:

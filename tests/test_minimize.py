@@ -183,7 +183,7 @@ def test_rounding_is_a_success_only_if_no_gtol_was_given(kind, dtype):
 def test_results_print_readably():
     single = jaxcg.minimize(rosenbrock, [-1.2, 1])
     assert "status: CONVERGED" in repr(single)
-    assert single.message == "The gradient is within gtol."
+    assert single.message.startswith("The gradient is within gtol")
     starts = jnp.zeros((1000, 2)).at[3].set(np.nan)
     batch = jax.jit(jax.vmap(lambda x0: jaxcg.minimize(rosenbrock, x0)))(starts)
     assert "status: 999 CONVERGED, 1 NAN_VALUE" in repr(batch)

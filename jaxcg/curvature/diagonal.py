@@ -64,7 +64,9 @@ def _jitter(like: jax.Array, seed: Scalar) -> jax.Array:
     """Scattered numbers of either sign and of size 0.7 to 1.3, the same on every device."""
     bits = lax.full_like(like, 0, "uint32") + seed.astype("uint32")
     for axis in range(like.ndim):
-        index = lax.broadcasted_iota("uint32", like.shape, axis, out_sharding=sharding.explicit(like))
+        index = lax.broadcasted_iota(
+            "uint32", like.shape, axis, out_sharding=sharding.explicit(like)
+        )
         bits = bits * jnp.uint32(0x9E3779B1) + index
     for _ in range(2):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(0x2C1B3C6D) + jnp.uint32(0x297A2D39)
@@ -121,7 +123,9 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
         lengths=lengths,
         stiffness=stiffness,
         response=response,
-        amplitude=select(usable, usual, amplitude * select(mean == 0, 30, jnp.full_like(mean, 0.03))),
+        amplitude=select(
+            usable, usual, amplitude * select(mean == 0, 30, jnp.full_like(mean, 0.03))
+        ),
         work=select(usable, mean / amplitude, chart.work),
         count=chart.count + 1,
         gain=gain / 2,

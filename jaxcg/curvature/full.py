@@ -75,12 +75,13 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
     least = (margin * epsilon) ** 2 * (r.energy + size) + float(jnp.finfo(size.dtype).tiny)
     # A valley that bends adds as much to p·y as the rows explain.
     doubt = select(valley, 3, jnp.minimum(50 * chart.error, 0.5)) * r.explained
-    measured = abs(r.py) >= jnp.maximum(jnp.maximum(least, doubt), 4 * epsilon * r.straight)
+    own_error = 2 * epsilon * jnp.sqrt(size) * jnp.sqrt(r.straight)  # From summing the gradient.
+    floor = jnp.maximum(least, 2 * own_error)
+    measured = abs(r.py) >= jnp.maximum(jnp.maximum(floor, doubt), 4 * epsilon * r.straight)
     length = select(valley, jnp.sqrt(r.straight / (r.energy + size)), epsilon**0.5)
     steep = ~valley & (abs(r.pg) * length >= _REACH * jnp.maximum(least, abs(r.sy)))
-    own_error = 2 * epsilon * jnp.sqrt(size) * jnp.sqrt(r.straight)
     slope_error = own_error + chart.error * jnp.sqrt(r.gained) * jnp.sqrt(r.explained)
-    level = (abs(r.pg) <= slope_error) & (doubt < least)
+    level = (abs(r.pg) <= slope_error) & (doubt < floor)
 
     broken = ~jnp.isfinite(r.misfit + r.energy)
     too_long = broken | (r.misfit > 0.1 * abs(r.sy)) & (abs(r.sy) > size + 1e4 * least)
@@ -91,7 +92,7 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
     refine = ~(resize | broken | measured | steep | flat) & (chart.refinements < _MOST_REFINEMENTS)
     resize, refine, done, measured = once((resize, refine, ~(resize | refine), measured & ~broken))
 
-    wanted = 3 * jnp.sqrt(least) / jnp.sqrt(select(resize, abs(r.sy), abs(r.py)))
+    wanted = 3 * jnp.sqrt(floor) / jnp.sqrt(select(resize, abs(r.sy), abs(r.py)))
     factor = first_of(
         (broken, -0.03),  # The domain may end on that side.
         (too_long, 0.03),
@@ -100,7 +101,7 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
     )
     again = factor * select(resize, chart.offset, r.p)
 
-    unseen = ~measured & level | broken
+    unseen = ~measured & level
     slope = select(measured, r.pg, select(r.pg < 0, r.pg - slope_error, r.pg + slope_error))
     lasting = abs(slope) * length / _REACH
     curvature = first_of((measured, abs(r.py)), (unseen, r.straight + least), otherwise=lasting)
@@ -115,7 +116,11 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
     return Chart(
         rows=jnp.where((own & done & ~broken)[:, None], (unit * r.p)[None, :], chart.rows),
         signs=signs,
-        slopes=jnp.where(own & done, select(unseen, 0, unit * slope), chart.slopes),
+        slopes=jnp.where(
+            own & done,
+            first_of((broken, jnp.inf), (unseen, 0), otherwise=unit * slope),
+            chart.slopes,
+        ),
         roots=jnp.where(own & ~valley & ~broken, root, chart.roots),
         offset=select(done, _along_unknown(site, turn), again),
         turn=turn,
@@ -124,7 +129,7 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
         error=select(trusted, error, chart.error),
         energy=select(resize | broken | ~(valley | measured | refine), chart.energy, r.energy),
         noise=select(fits & ~resize, jnp.maximum(chart.noise, noise), chart.noise),
-        rough=chart.rough | done & (broken | (r.misfit > 0.4 * abs(r.sy) + 10 * rounding)),
+        rough=chart.rough | done & (r.misfit > 0.4 * abs(r.sy) + 10 * rounding),
     )
 
 
@@ -159,7 +164,9 @@ def _read(site: Site, chart: Chart, probe: Probe) -> _Reading:
     sy, sg, py, pg, explained, straight, gained, xy = once(jnp.sum(terms, axis=1))
     straight += select(chart.refinements > 0, 0, abs(sy))
     # By Cauchy and Schwarz, (x·y)² / s·y is at most x·Hx.
-    energy = jnp.maximum(chart.energy, select((sy != 0) & (chart.refinements == 0), xy * (xy / abs(sy)), 0))
+    energy = jnp.maximum(
+        chart.energy, select((sy != 0) & (chart.refinements == 0), xy * (xy / abs(sy)), 0)
+    )
     misfit = abs(probe.rise - sg - sy / 2)
     return _Reading(p, sy, sg, py, pg, explained, straight, gained, energy, misfit)
 

@@ -14,7 +14,7 @@ from jaxcg.scalars import Scalar, clip, once, select
 from jaxcg.vectors import Vector
 
 _MOST_GROWTH = 100.0
-_FIRST_MOVE = 0.1  # The first trial changes some unknown by this fraction of its size.
+_FIRST_MOVE = 0.01  # The first trial changes some unknown by this fraction of its size.
 _UNLIKE = 100  # Starting values that differ by more than this factor are in different units.
 
 
@@ -33,7 +33,11 @@ class BFGS(Method):
         return Memory(jnp.eye(vectors.size(gradient), dtype=dtype), jnp.bool(False))
 
     def start(self, x0: Vector, dtype: Any) -> Memory:
-        sizes = abs(vectors.flatten([abs(leaf) * (1 + 1j) if jnp.iscomplexobj(leaf) else leaf for leaf in x0], dtype))
+        sizes = abs(
+            vectors.flatten(
+                [abs(leaf) * (1 + 1j) if jnp.iscomplexobj(leaf) else leaf for leaf in x0], dtype
+            )
+        )
         sizes /= jnp.max(sizes)
         sizes = select(sizes > 0, jnp.maximum(sizes, float(jnp.finfo(dtype).max) ** -0.4), 1)
         sizes = select(jnp.min(sizes) < 1 / _UNLIKE, sizes, 1)

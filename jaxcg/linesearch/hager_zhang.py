@@ -21,7 +21,7 @@ from jaxcg.scalars import Scalar, either, first_of, once, select
 
 _EPSILON = 1e-6  # ε: the rise in value, relative to |f|, that an approximate search allows.
 # A model may always go this many times as far as a plain expansion. It may go further if δ is
-# large enough to refuse a leap onto a plateau.
+# large enough to refuse a leap onto a plateau, or if the method lives on exact steps.
 _BOLDEST = 4
 _BOLDEST_IF_WARY = 1e3
 _WARY_DELTA = 0.09
@@ -48,7 +48,8 @@ def update(
     leapt = jnp.bool(False)
     if conditions.plateau is not None:
         # Little gained and no rise ahead: the trial may have leapt over the minimum.
-        leapt = (rise > conditions.plateau * promised + allowance) & (slope < -_LEVEL * line.slope)
+        little = (rise < -allowance) & (rise > conditions.plateau * promised + allowance)
+        leapt = little & (slope < -_LEVEL * line.slope)
     low_enough = valid & ~leapt & (armijo | approximate & (rise <= allowance))
     by_slope = slope <= (2 * conditions.delta - 1) * line.slope
     decrease = low_enough & (armijo & (-rise > rounding) | by_slope)
@@ -76,7 +77,7 @@ def update(
     def go_on() -> Search:
         if conditions.shrink is None:
             moved = _blame_noise(line, search)
-            wary = jnp.asarray(conditions.delta >= _WARY_DELTA) | (conditions.plateau is not None)
+            wary = jnp.asarray(conditions.delta >= _WARY_DELTA) | conditions.interpolate
             boldest = select(wary, jnp.full_like(value, _BOLDEST_IF_WARY), _BOLDEST)
             step = _propose(moved, before.low, descending, rounding, epsilon, boldest)
         else:
@@ -137,7 +138,14 @@ def _blame_noise(line: Line, search: Search) -> Search:
     return select(once(jump & (search.trials >= _TRIALS_BEFORE_BLAMING_NOISE)), reopened, search)
 
 
-def _propose(search: Search, old_low: Sample, descending: Scalar, rounding: Scalar, epsilon: float, boldest: Scalar) -> Scalar:
+def _propose(
+    search: Search,
+    old_low: Sample,
+    descending: Scalar,
+    rounding: Scalar,
+    epsilon: float,
+    boldest: Scalar,
+) -> Scalar:
     """The next step: a model's minimizer, or else a plain expansion or bisection."""
     low, high = search.low, search.high
     bracketed = jnp.isfinite(high.step)
@@ -154,7 +162,11 @@ def _propose(search: Search, old_low: Sample, descending: Scalar, rounding: Scal
     # A model holds only as far as the change in its curvature is small, or could be seen.
     unseen = abs(excess(left, right)) + epsilon * abs(right.value)
     trust = jnp.minimum((right.slope - left.slope) * (right.step - left.step) / (12 * unseen), 1e6)
-    expansion = select(trusted, jnp.minimum(model, jnp.maximum(boldest * growth, trust) * low.step), growth * low.step)
+    expansion = select(
+        trusted,
+        jnp.minimum(model, jnp.maximum(boldest * growth, trust) * low.step),
+        growth * low.step,
+    )
     midpoint = first_of(
         (low.step == 0, high.step / (2 * growth)),
         (high.step > 10 * low.step, jnp.sqrt(low.step) * jnp.sqrt(high.step)),

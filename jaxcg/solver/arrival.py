@@ -67,7 +67,9 @@ def end_of_search(solver: Solver, state: State) -> End:
         sums = [vectors.product(*pair) for pair in ((g, pg), (g, py), (g - old_g, py))]
         return [*sums, abs(g)] if interpolate and fused else sums
 
-    preconditioned = solver.precondition and units.around(state.units, solver.precondition, gradient)
+    preconditioned = solver.precondition and units.around(
+        state.units, solver.precondition, gradient
+    )
     operands = (
         gradient,
         state.gradient,

@@ -106,7 +106,9 @@ def advance(solver: Solver, state: State, seen: Review, forget: Any = False) -> 
     step = _first_trial(solver, state, end, heading)
     yardstick = select(opening(state.progress), abs(end.value), state.yardstick)
     gauge = stop.gauge(kept.x, gradient, end.value, yardstick, state.epsilon)
-    progress = _pause_if_due(solver, state, seen, stop.settled(gauge, -heading.slope * step / 2, progress.nit))
+    progress = _pause_if_due(
+        solver, state, seen, stop.settled(gauge, -heading.slope * step / 2, progress.nit)
+    )
     search = searches.begin(line, select(progress.fresh, 0, step), noise)
     # An estimated value was never seen, so it cannot be the lowest seen.
     search = search._replace(lowest_value=select(end.estimated, jnp.inf, line.value))

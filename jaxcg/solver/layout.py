@@ -28,7 +28,9 @@ _ABSENT: Any = None
 def stowed(state: State) -> State:
     now, memory = state.progress, state.memory
     if state.units is not None:
-        row = [unit.astype(rows.dtype) for unit, rows in zip(state.units, memory.pairs, strict=True)]
+        row = [
+            unit.astype(rows.dtype) for unit, rows in zip(state.units, memory.pairs, strict=True)
+        ]
         memory = memory._replace(pairs=stacks.put(memory.pairs, 2 * memory.secants.slot, [row]))
     idle = 2 * now.idle + now.doubted.astype("int32")
     return state._replace(

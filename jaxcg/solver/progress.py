@@ -98,7 +98,12 @@ def surveyed(last: Progress, few: bool, turned: Any, doubted: Scalar) -> Progres
     idle = jnp.zeros_like(last.idle) - rest
     if few:
         idle = select(last.retrying, last.idle + 2, idle)
-    return last._replace(pausing=jnp.bool(False), retrying=jnp.bool(turned), doubted=doubted | last.doubted & last.retrying & (last.idle > 2) & ~failed(last), idle=idle)
+    return last._replace(
+        pausing=jnp.bool(False),
+        retrying=jnp.bool(turned),
+        doubted=doubted | last.doubted & last.retrying & (last.idle > 2) & ~failed(last),
+        idle=idle,
+    )
 
 
 def judge(

@@ -40,24 +40,26 @@ def tally(counts: Mapping[Status, int]) -> str:
     return ", ".join(f"{count} {status.name}" for status, count in counts.items() if count)
 
 
+_SLOW = "Badly scaled unknowns need method='auto' or a preconditioner."
+_STUCK = "If it is ill-conditioned, try float64, method='auto' or a preconditioner."
 _MESSAGES = {
-    Status.CONVERGED: "The gradient is within gtol.",
+    Status.CONVERGED: "The gradient is within gtol, or without a gtol, little is left to gain.",
     Status.CONVERGED_TO_ROUNDING: (
         "Converged as far as rounding allows, though the gradient is above 1e-6. "
         "A wider dtype would go further."
     ),
-    Status.MAX_ITERATIONS: "Reached maxiter. Raise it, or pass the result as x0 to go on.",
-    Status.MAX_EVALUATIONS: "Reached maxfev. Raise it, or pass the result as x0 to go on.",
+    Status.MAX_ITERATIONS: f"Reached maxiter. Raise it, or pass the result as x0 to go on. {_SLOW}",
+    Status.MAX_EVALUATIONS: f"Reached maxfev. Raise it, or pass the result as x0 to go on. {_SLOW}",
     Status.GTOL_UNREACHABLE: (
         "Rounding keeps the gradient above gtol. Raise gtol, leave it as None, or use float64."
     ),
     Status.LINE_SEARCH_FAILED: (
-        "No acceptable step, even along the negative gradient. Check that the objective is "
-        "smooth and finite around x, and that jac, if given, is its gradient."
+        "No acceptable step, though more seems left to gain. Check that the objective is smooth "
+        f"and finite around x, and that jac, if given, is its gradient. {_STUCK}"
     ),
     Status.STALLED: (
-        "Neither the value nor the gradient is improving. The objective may be noisy, "
-        "not smooth, or badly scaled."
+        "Neither the value nor the gradient is improving, though more seems left to gain. The "
+        f"objective may be noisy, not smooth, or without a minimum. {_STUCK}"
     ),
     Status.UNBOUNDED: "The objective appears unbounded below. Check its sign, or add a penalty.",
     Status.NAN_VALUE: "The objective is NaN at x0. Start inside its domain, and check args.",

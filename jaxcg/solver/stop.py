@@ -50,7 +50,9 @@ class Gauge(NamedTuple):
 
     def has_digits(self, gain: Scalar) -> Scalar:
         """Whether f is known well enough."""
-        return gain <= _F_DIGITS * abs(self.value) + (0 if self.few else jnp.minimum(self.depth, _F_DIGITS))
+        return gain <= _F_DIGITS * abs(self.value) + (
+            0 if self.few else jnp.minimum(self.depth, _F_DIGITS)
+        )
 
     def rounding(self, energy: Scalar) -> Scalar:
         """The error in f from rounding itself, its terms, and the unknowns."""
@@ -99,10 +101,10 @@ def hidden(gauge: Gauge, found: Finding) -> Scalar:
     zero = (size <= noise) & (found.gain <= 1e4 * noise)
     small = (found.gain <= limit + jnp.minimum(noise, max(1e-4, gauge.epsilon) * size)) | zero
     # A value that falls for ever also ends in rounding, where the last digit of x decides the
-    # first digits of f. Unlike a sum of squares that has reached 0, it is then negative.
-    coarse = gauge.epsilon**2 * found.energy > -max(1e-4, gauge.epsilon) * gauge.value
-    bottomless = (gauge.value < 0) & coarse & ~still(gauge, found)
-    return small & ~found.rough & ~bottomless & jnp.isfinite(noise)
+    # first digits of f. Unlike a sum of squares that has reached 0, it is then negative or rough.
+    coarse = (gauge.epsilon**2 * found.energy > max(1e-4, gauge.epsilon) * size) & (size > 0)
+    bottomless = coarse & (found.rough | (gauge.value < 0) & ~still(gauge, found))
+    return small & ~bottomless & jnp.isfinite(noise)
 
 
 def still(gauge: Gauge, found: Finding) -> Scalar:

@@ -74,9 +74,13 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
     gauge, last, limits = gauge or _gauge(solver, state), state.progress, solver.limits
     found, enough = _finding(solver, state, survey, gauge), _enough(solver, state, survey, gauge)
     converged, rounded = _verdicts(solver, state, found, gauge)
-    steep = vectors.largest(state.gradient, state.scale.dtype) > USUAL_GTOL
+    dtype = state.scale.dtype
+    steep = vectors.largest(state.gradient, dtype) > USUAL_GTOL
     in_vain = enough & last.retrying & progress.stuck(limits, last)
+    # Near overflow a slope underflows to 0, though f has been falling all the way.
+    runaway = vectors.largest(state.x, dtype) > float(jnp.finfo(dtype).max) ** 0.9
     status = first_of(
+        (runaway, Status.UNBOUNDED),
         (enough & limits.lenient & (converged | rounded & ~steep), Status.CONVERGED),
         (enough & limits.lenient & rounded, Status.CONVERGED_TO_ROUNDING),
         (last.status != Status.RUNNING, last.status),

@@ -143,7 +143,9 @@ def _turn(
         return vectors.dots(gradient, [direction], blank.scale.dtype)[0]
 
     scalars = "scale", "yardstick", "line", "progress"
-    known = select(solver.limits.lenient & succeeded(last.status) & ~changed, last.status, Status.RUNNING)
+    known = select(
+        solver.limits.lenient & succeeded(last.status) & ~changed, last.status, Status.RUNNING
+    )
     solver = solver._replace(confirmed=succeeded(known))
     afresh = {name: select(changed, getattr(blank, name), getattr(state, name)) for name in scalars}
     opened = blank.trial.search._replace(trials=jnp.int32(1))
