@@ -122,7 +122,9 @@ def measure(problem: str, solver: str, dtype: str, folder: Path, seeds: int) -> 
         right = judge.right(b)
         false = success and not right and judge.unfinished(b, float(np.finfo(dtype).eps))
         verdict = int(success), int(right), int(false and not judge.on_plateau(b))
-        rows.append(dict(zip(COLUMNS, (start + 1, seed, *verdict, float(evaluations)), strict=True)))
+        rows.append(
+            dict(zip(COLUMNS, (start + 1, seed, *verdict, float(evaluations)), strict=True))
+        )
     return rows
 
 

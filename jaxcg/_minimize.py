@@ -47,7 +47,8 @@ def minimize(
         args: Further arguments of `fun` and `jac`.
         method: One of `methods()`, the result of `method(...)`, or your own β rule.
         linesearch: A name or the result of `line_search(...)`, in place of the method's own.
-        gtol: Succeed when max|g| ≤ gtol. `None` means 1e-6, or as far as rounding allows.
+        gtol: Succeed when max|g| ≤ gtol. With `None`, succeed when the curvature shows that
+            little is left to gain, whatever the units, or that rounding hides the rest.
         norm: 2 to bound the Euclidean norm of the gradient instead.
         relative: Compare the norm with gtol · (1 + |f|) instead.
         maxiter: The most steps to take. With neither cap given, 100,000.

@@ -10,9 +10,15 @@ hypothesis.settings.load_profile("seeded")
 
 jax.config.update("jax_enable_x64", True)
 
-# Compiling is most of the tests' time, and in JAX 0.10 the older code generator takes half as long.
-if jax.__version_info__[:2] == (0, 10):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Compiling is most of the tests' time. LLVM's optimizations are half of that, and in JAX 0.10 the
+# older code generator takes half as long.
+FAST_COMPILING = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    *(["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__[:2] == (0, 10) else []),
+]
+os.environ.setdefault("XLA_FLAGS", " ".join(FAST_COMPILING))
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxcg
 from jaxcg.scalars import as_dtype
-from jaxcg.solver import iteration, progress, state
+from jaxcg.solver import iteration, progress, state, survey
 from jaxcg.solver.limits import make_limits
 
 # One method for each kind of memory that a small problem can reach.
@@ -72,6 +72,9 @@ def steps(fun, x0, args=(), *, method, linesearch=None, count=50, gtol=1e-6, tam
     shapes = jax.eval_shape(functools.partial(_evaluate, fun, args), x)
     now, taken = state.start(rules[0], x, shapes, False), []
     while progress.unfinished(now.progress):
+        if progress.paused(now.progress):
+            now = _survey(fun, settings, now)
+            continue
         before, searching = now, True
         while searching:
             now, searching = _try_step(fun, settings, now)
@@ -96,6 +99,11 @@ def _try_step(fun, settings, now):
     solver = _solver(fun, settings)
     trial = iteration.try_step(solver, now, now.trial.search)
     return now._replace(trial=trial), iteration.searching(solver, now, trial.search)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _survey(fun, settings, now):
+    return survey.carry_out(_solver(fun, settings), now)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -27,17 +27,20 @@ def argmin(shift):
 PARTS = jaxcg.scale_by_cg(), optax.scale(-1), jaxcg.scale_by_hager_zhang_linesearch()
 
 # The function, the shape of its input, and its `while` and `cond` decisions if they are pinned.
+# Surveys add loops that an ordinary step never enters: one around the steps, one that waits for a
+# survey, and one over its probes.
+SURVEY = 3
 DOORS = {
-    "GHZ1": (solver("GHZ1"), (2000,), 4),
-    "dense auto": (solver("auto", history=5, keep_state=True), (5,), 4),
-    "auto": (solver("auto"), (2000,), 4),
+    "GHZ1": (solver("GHZ1"), (2000,), 4 + SURVEY),
+    "dense auto": (solver("auto", history=5, keep_state=True), (5,), 4 + SURVEY),
+    "auto": (solver("auto"), (2000,), 4 + SURVEY),
     "HZ_6.6": (solver("HZ_6.6"), (50,), None),
-    "vmap": (jax.vmap(solver("auto")), (3, 2000), 1),
+    "vmap": (jax.vmap(solver("auto")), (3, 2000), 1 + SURVEY),
     "vmap of a hybrid": (jax.vmap(solver("HZ_6.6")), (3, 50), None),
-    "batch": (lambda x0: jaxcg.minimize_batch(rosenbrock, x0), (100_000, 5), 2),
+    "batch": (lambda x0: jaxcg.minimize_batch(rosenbrock, x0), (100_000, 5), 2 + 2),
     "derivative": (jax.grad(argmin), (5,), None),
-    "cg": (one_update(jaxcg.cg()), (2000,), 4),
-    "parts": (one_update(optax.chain(*PARTS)), (5,), 2),
+    "cg": (one_update(jaxcg.cg()), (2000,), 4 + SURVEY),
+    "parts": (one_update(optax.chain(*PARTS)), (5,), 3),
 }
 
 

@@ -227,6 +227,8 @@ def test_singular_minima_and_infima_end_promptly(size, dtype):
 
 
 def test_a_saddle_that_the_steps_lead_to_is_left(dtype):
-    result = jaxcg.minimize(lambda v: (v[0] ** 2 - 1) ** 2 + v[1] ** 2, jnp.array([0, 1], dtype))
+    result = jaxcg.minimize(
+        lambda v: (v[0] ** 2 - 1) ** 2 + jnp.cosh(v[1]), jnp.array([0, 1], dtype)
+    )
     assert result.success
     np.testing.assert_allclose(abs(result.x), [1, 0], atol=1e-5)

@@ -58,7 +58,8 @@ def test_new_parameters_of_a_method_do_not_compile_again():
     assert len(set(swept.nfev.tolist())) == 3
 
 
-def test_the_solver_holds_at_most_eight_vectors():
+def test_the_solver_holds_a_fixed_number_of_vectors():
+    """Eight for the steps, and the rest for a survey and the terms of its sums."""
     x0 = jax.ShapeDtypeStruct((100_000,), "float64")
 
     def memory(function):
@@ -69,7 +70,7 @@ def test_the_solver_holds_at_most_eight_vectors():
 
     solve = memory(lambda x: jaxcg.minimize(fun, x, method="GHZ1"))
     own = solve.temp_size_in_bytes + solve.output_size_in_bytes
-    assert (own - memory(jax.value_and_grad(fun)).temp_size_in_bytes) / (8 * x0.size) <= 8.1
+    assert (own - memory(jax.value_and_grad(fun)).temp_size_in_bytes) / (8 * x0.size) <= 15.2
 
 
 def test_importing_changes_no_configuration_and_loads_no_extras():

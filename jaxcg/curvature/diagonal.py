@@ -78,6 +78,10 @@ def complete(chart: Chart) -> Scalar:
     return chart.count >= _PROBES
 
 
+def energy(chart: Chart) -> Scalar:
+    return chart.energy
+
+
 def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
     dtype, x, amplitude = site.value.dtype, vectors.widen(site.x), chart.amplitude
 

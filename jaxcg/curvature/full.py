@@ -34,6 +34,7 @@ class Chart(NamedTuple):
     energy: Scalar
     noise: Scalar
     rough: Scalar
+    unit: Scalar  # Of f, in all of the above. It keeps the probes' effects far from underflow.
 
 
 class _Reading(NamedTuple):
@@ -55,7 +56,8 @@ def begin(site: Site) -> Chart:
     size, zero, none = vectors.size(site.x), jnp.zeros_like(site.value), jnp.int32(0)
     row, error = jnp.zeros(size, zero.dtype), zero + site.epsilon**0.5
     rows, offset = jnp.zeros((size, size), zero.dtype), _along_unknown(site, none)
-    return Chart(rows, row, row, row, offset, none, none, none, error, zero, zero, zero > 0)
+    unit = clip(abs(site.value), float(jnp.finfo(zero.dtype).tiny) ** 0.4, 1)
+    return Chart(rows, row, row, row, offset, none, none, none, error, zero, zero, zero > 0, unit)
 
 
 def offset(site: Site, chart: Chart) -> Vector:
@@ -66,8 +68,12 @@ def complete(chart: Chart) -> Scalar:
     return chart.turn >= 2 * len(chart.signs)
 
 
+def energy(chart: Chart) -> Scalar:
+    return chart.energy * chart.unit
+
+
 def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
-    epsilon, size, valley = site.epsilon, abs(site.value), chart.refinements > 0
+    epsilon, size, valley = site.epsilon, abs(site.value) / chart.unit, chart.refinements > 0
     r = _read(site, chart, probe)
 
     # Rounding puts an error of ε√(energy · c) into a curvature c, which must be a margin above it.
@@ -105,7 +111,7 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
     slope = select(measured, r.pg, select(r.pg < 0, r.pg - slope_error, r.pg + slope_error))
     lasting = abs(slope) * length / _REACH
     curvature = first_of((measured, abs(r.py)), (unseen, r.straight + least), otherwise=lasting)
-    unit, own = 1 / jnp.sqrt(curvature), _whose(chart.turn, len(r.p))
+    normal, own = 1 / jnp.sqrt(curvature), _whose(chart.turn, len(r.p))
     signs = jnp.where(own & done & measured, jnp.sign(r.py), chart.signs)
     turn = select(done, _next_turn(chart.turn, signs), chart.turn)
     trusted, fits = done & measured, ~valley & (r.misfit <= 0.25 * abs(r.sy))
@@ -114,11 +120,11 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
     error = clip(jnp.sqrt(least / abs(r.py)) / margin, chart.error, 1 / margin)
     root = select(r.sy != 0, jnp.sqrt(abs(r.sy)) / jnp.max(abs(chart.offset)), 0)
     return Chart(
-        rows=jnp.where((own & done & ~broken)[:, None], (unit * r.p)[None, :], chart.rows),
+        rows=jnp.where((own & done & ~broken)[:, None], (normal * r.p)[None, :], chart.rows),
         signs=signs,
         slopes=jnp.where(
             own & done,
-            first_of((broken, jnp.inf), (unseen, 0), otherwise=unit * slope),
+            first_of((broken, jnp.inf), (unseen, 0), otherwise=normal * slope),
             chart.slopes,
         ),
         roots=jnp.where(own & ~valley & ~broken, root, chart.roots),
@@ -129,23 +135,26 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
         error=select(trusted, error, chart.error),
         energy=select(resize | broken | ~(valley | measured | refine), chart.energy, r.energy),
         noise=select(fits & ~resize, jnp.maximum(chart.noise, noise), chart.noise),
-        rough=chart.rough | done & (r.misfit > 0.4 * abs(r.sy) + 10 * rounding),
+        rough=chart.rough | done & ~valley & (r.misfit > 0.4 * abs(r.sy) + 10 * rounding),
+        unit=chart.unit,
     )
 
 
 def finding(site: Site, chart: Chart, push: Scalar) -> Finding:
     """Where the curvature is negative, the step goes far enough to gain `push` at least."""
     x, slopes = vectors.flatten(site.x, push.dtype), chart.slopes
-    least = select(chart.signs < 0, jnp.broadcast_to(jnp.sqrt(2 * push), slopes.shape), 0)
+    least = select(
+        chart.signs < 0, jnp.broadcast_to(jnp.sqrt(2 * push / chart.unit), slopes.shape), 0
+    )
     weights = select(slopes > 0, -1.0, jnp.ones_like(slopes)) * jnp.maximum(abs(slopes), least)
     step = _apply(chart.rows.T, weights)
-    inverse = jnp.dot(chart.rows.T, chart.rows, precision="highest")
+    inverse = jnp.dot(chart.rows.T, chart.rows, precision="highest") / chart.unit
     diagonal = vectors.unflatten(jnp.diagonal(inverse), site.gradient)
     return Finding(
         step=vectors.unflatten(step, site.gradient),
-        gain=jnp.sum(weights**2) / 2,
-        energy=chart.energy,
-        noise=chart.noise,
+        gain=jnp.sum(weights**2) / 2 * chart.unit,
+        energy=energy(chart),
+        noise=chart.noise * chart.unit,
         shift=jnp.max(select(step != 0, abs(step / x), 0)),
         rough=chart.rough,
         diagonal=[abs(leaf) for leaf in diagonal] if site.precondition is None else None,
@@ -157,6 +166,7 @@ def _read(site: Site, chart: Chart, probe: Probe) -> _Reading:
     x, g, s, y = (
         vectors.flatten(part, site.value.dtype) for part in (site.x, site.gradient, *probe[:2])
     )
+    g, y, rise = g / chart.unit, y / chart.unit, probe.rise / chart.unit
     overlaps = chart.signs * _apply(chart.rows, y)
     p = s - _apply(chart.rows.T, overlaps)
     squares = overlaps**2, (chart.roots * p) ** 2, (chart.signs * chart.slopes) ** 2
@@ -164,11 +174,11 @@ def _read(site: Site, chart: Chart, probe: Probe) -> _Reading:
     sy, sg, py, pg, explained, straight, gained, xy = once(jnp.sum(terms, axis=1))
     straight += select(chart.refinements > 0, 0, abs(sy))
     # By Cauchy and Schwarz, (x·y)² / s·y is at most x·Hx.
-    energy = jnp.maximum(
+    most = jnp.maximum(
         chart.energy, select((sy != 0) & (chart.refinements == 0), xy * (xy / abs(sy)), 0)
     )
-    misfit = abs(probe.rise - sg - sy / 2)
-    return _Reading(p, sy, sg, py, pg, explained, straight, gained, energy, misfit)
+    misfit = abs(rise - sg - sy / 2)
+    return _Reading(p, sy, sg, py, pg, explained, straight, gained, most, misfit)
 
 
 def _along_unknown(site: Site, turn: Scalar) -> jax.Array:

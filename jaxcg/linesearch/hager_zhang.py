@@ -23,7 +23,7 @@ _EPSILON = 1e-6  # ε: the rise in value, relative to |f|, that an approximate s
 # A model may always go this many times as far as a plain expansion. It may go further if δ is
 # large enough to refuse a leap onto a plateau, or if the method lives on exact steps.
 _BOLDEST = 4
-_BOLDEST_IF_WARY = 1e3
+_BOLDEST_IF_WARY = 1e6
 _WARY_DELTA = 0.09
 _LEVEL = 0.01  # A slope below this fraction of the first is no rise.
 _MAX_TRIALS = 50
@@ -74,11 +74,12 @@ def update(
         outcome = select(parabola & ~line.retry, Outcome.QUADRATIC, outcome)
     outcome = once(select(_plunged(line, search), Outcome.UNBOUNDED, outcome))
 
+    wary = jnp.asarray(conditions.delta >= _WARY_DELTA) | conditions.interpolate
+    boldest = jnp.full_like(value, _BOLDEST) + wary.astype(value.dtype) * _BOLDEST_IF_WARY
+
     def go_on() -> Search:
         if conditions.shrink is None:
             moved = _blame_noise(line, search)
-            wary = jnp.asarray(conditions.delta >= _WARY_DELTA) | conditions.interpolate
-            boldest = select(wary, jnp.full_like(value, _BOLDEST_IF_WARY), _BOLDEST)
             step = _propose(moved, before.low, descending, rounding, epsilon, boldest)
         else:
             moved, step = search, conditions.shrink * trial.step

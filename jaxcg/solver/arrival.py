@@ -9,7 +9,7 @@ from jaxcg import sharding, vectors
 from jaxcg.directions.method import Move
 from jaxcg.linesearch.search import Outcome
 from jaxcg.scalars import Scalar, once, select
-from jaxcg.solver import units
+from jaxcg.solver import stop, units
 from jaxcg.solver.progress import opening
 from jaxcg.solver.state import Solver, State
 from jaxcg.vectors import Vector
@@ -26,6 +26,7 @@ class End(NamedTuple):
     largest: Scalar  # max|g|
     norm: Scalar  # The norm that gtol bounds.
     scale: Scalar
+    leverage: Scalar  # Σ|gᵢxᵢ|
     gg: Scalar  # These three are in the metric P = scale · preconditioner.
     gy: Scalar
     yy: Scalar
@@ -61,29 +62,46 @@ def end_of_search(solver: Solver, state: State) -> End:
             estimated, minimum, (x, gradient, (step, value, slope))
         )
 
-    def terms(g: jax.Array, old_g: jax.Array, z: jax.Array, old_z: jax.Array) -> list[jax.Array]:
+    def terms(
+        x: jax.Array, g: jax.Array, old_g: jax.Array, z: jax.Array, old_z: jax.Array
+    ) -> list[jax.Array]:
         # y is formed first, since g·g − g·g₋ would cancel.
         pg, py = vectors.times(scale, z), vectors.times(scale, z - old_z)
         sums = [vectors.product(*pair) for pair in ((g, pg), (g, py), (g - old_g, py))]
+        sums.append(stop.leverage(x, g))
         return [*sums, abs(g)] if interpolate and fused else sums
 
     preconditioned = solver.precondition and units.around(
         state.units, solver.precondition, gradient
     )
     operands = (
+        x,
         gradient,
         state.gradient,
         preconditioned or units.times(state.units, gradient),
         state.preconditioned or units.times(state.units, state.gradient),
     )
-    gg, gy, yy, *maxima = vectors.reduce(
+    gg, gy, yy, leverage, *maxima = vectors.reduce(
         terms, *operands, dtype=dtype, maxima=int(interpolate and fused)
     )
     if interpolate:
         largest = select(estimated, maxima[0] if fused else at_minimum, largest)
         norm = limits.norm(gradient, largest)
     return End(
-        x, gradient, preconditioned, step, value, slope, estimated, largest, norm, scale, gg, gy, yy
+        x,
+        gradient,
+        preconditioned,
+        step,
+        value,
+        slope,
+        estimated,
+        largest,
+        norm,
+        scale,
+        leverage,
+        gg,
+        gy,
+        yy,
     )
 
 

@@ -105,10 +105,8 @@ def advance(solver: Solver, state: State, seen: Review, forget: Any = False) -> 
     line, noise = searches.next_line(state.line, noise, end.value, heading.slope, jnp.bool(False))
     step = _first_trial(solver, state, end, heading)
     yardstick = select(opening(state.progress), abs(end.value), state.yardstick)
-    gauge = stop.gauge(kept.x, gradient, end.value, yardstick, state.epsilon)
-    progress = _pause_if_due(
-        solver, state, seen, stop.settled(gauge, -heading.slope * step / 2, progress.nit)
-    )
+    gauge = stop.Gauge(end.value, yardstick, end.leverage, state.epsilon, stop.few(end.x))
+    progress = _pause_if_due(solver, state, seen, gauge, -heading.slope * step / 2)
     search = searches.begin(line, select(progress.fresh, 0, step), noise)
     # An estimated value was never seen, so it cannot be the lowest seen.
     search = search._replace(lowest_value=select(end.estimated, jnp.inf, line.value))
@@ -128,12 +126,17 @@ def advance(solver: Solver, state: State, seen: Review, forget: Any = False) -> 
     )
 
 
-def _pause_if_due(solver: Solver, state: State, seen: Review, settled: Scalar) -> Progress:
+def _pause_if_due(
+    solver: Solver, state: State, seen: Review, gauge: stop.Gauge, gain: Scalar
+) -> Progress:
     """Call for a survey if the steps have settled, or if it is time to measure the units."""
     now = seen.progress
     running = now.status == Status.RUNNING
     # The last step that is allowed may be the one that converges.
     capped = (now.status == Status.MAX_ITERATIONS) & (state.progress.status == Status.RUNNING)
+    # A survey that maxfev would cut short is of less use than more steps.
+    room = solver.limits.maxfev - now.nfev > 1 + (vectors.size(state.x) if gauge.few else 2)
+    settled = stop.settled(gauge, gain, now.nit) & (room | gauge.vanishes(2 * gain))
     due = solver.limits.lenient & settled & (now.idle >= 0) & (running | capped)
     if solver.method.learns_units:
         on_schedule = (now.nit & (now.nit - 1) == 0) & (now.nit & _SURVEY_STEPS != 0)

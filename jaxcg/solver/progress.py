@@ -133,8 +133,8 @@ def judge(
     )
     retrying = last.retrying & ~record
 
-    # Without a gtol only a survey declares success, unless the gradient at the start is 0.
-    met = arrived & finite & limits.met(value, norm) & (first | ~limits.lenient)
+    # Without a gtol only a survey declares success, unless the gradient is 0 straight away.
+    met = arrived & finite & limits.met(value, norm) & (first | (nit == 1) | ~limits.lenient)
     status = first_of(
         (first & jnp.isnan(value), Status.NAN_VALUE),
         (first & ~jnp.isfinite(value), Status.INFINITE_VALUE),

@@ -10,7 +10,7 @@ from jaxcg import sharding, vectors
 from jaxcg.directions.method import Method
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.linesearch.search import Line, Search, begin, no_line
-from jaxcg.scalars import Scalar
+from jaxcg.scalars import Scalar, select
 from jaxcg.solver import units
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.progress import Progress, initial_progress
@@ -85,7 +85,8 @@ def start(method: Method, x0: Vector, shapes: Evaluation, preconditioned: bool) 
     dtype = vectors.real_dtype(blank.value.dtype, *(leaf.dtype for leaf in x0))
     zero = jnp.zeros((), dtype)
     line = no_line(zero)
-    nothing, size = vectors.sums(lambda x: [0 * abs(x), abs(x)], x0, dtype=dtype, maxima=1)
+    # A maximum may skip a NaN.
+    size = vectors.largest([select(jnp.isnan(x), jnp.inf, abs(x)) for x in x0], dtype)
     return State(
         x=x0,
         gradient=zeros,
@@ -97,7 +98,7 @@ def start(method: Method, x0: Vector, shapes: Evaluation, preconditioned: bool) 
         units=units.ones(zeros) if method.learns_units else None,
         yardstick=size,
         line=line,
-        progress=initial_progress(dtype, nothing == 0),
+        progress=initial_progress(dtype, jnp.isfinite(size)),
         trial=Trial(vectors.zeros_like(x0), blank, zero, zero, begin(line, zero, zero)),
     )
 

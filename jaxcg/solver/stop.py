@@ -6,6 +6,7 @@ quantities in the units of f, so the units of neither f nor x matter.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxcg import vectors
@@ -61,11 +62,9 @@ class Gauge(NamedTuple):
         return self.epsilon * (size + terms + self.leverage + self.epsilon * energy)
 
 
-def gauge(x: Vector, gradient: Vector, value: Scalar, first_value: Scalar, epsilon: float) -> Gauge:
-    (leverage,) = vectors.reduce(
-        lambda x, g: [abs(x.astype(g.dtype)) * abs(g)], x, gradient, dtype=value.dtype
-    )
-    return Gauge(value, first_value, leverage, epsilon, few(x))
+def leverage(x: jax.Array, g: jax.Array) -> jax.Array:
+    """The terms of `Gauge.leverage`, for one leaf."""
+    return abs(x.astype(g.dtype)) * abs(g)
 
 
 def few(x: Vector) -> bool:

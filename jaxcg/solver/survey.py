@@ -7,6 +7,7 @@ that any loop can drive: `begin`, then `point` and `tell` while `probing`, and t
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -17,10 +18,12 @@ from jaxcg.linesearch import search as searches
 from jaxcg.scalars import Scalar, first_of, select
 from jaxcg.solver import progress, stop, units
 from jaxcg.solver.limits import USUAL_GTOL
-from jaxcg.solver.result import Status
+from jaxcg.solver.result import Status, succeeded
 from jaxcg.solver.state import Evaluation, Solver, State
 from jaxcg.solver.stop import Gauge
 from jaxcg.vectors import Vector
+
+_NOT_WORTH_A_RETURN = 1e-10
 
 
 class Survey(NamedTuple):
@@ -30,6 +33,7 @@ class Survey(NamedTuple):
     saved_value: Scalar
 
 
+@jax.named_scope("survey")
 def carry_out(solver: Solver, state: State) -> State:
     """The state after the survey that is due. With none due, this evaluates nothing."""
     gauge = _gauge(solver, state)
@@ -46,12 +50,15 @@ def carry_out(solver: Solver, state: State) -> State:
 
 def begin(solver: Solver, state: State) -> Survey:
     chart, now = _way(state).begin(_site(solver, state)), state.progress
+    if solver.in_lanes:  # What is alike for all lanes must still be sharded as they are.
+        chart = jax.tree.map(lambda leaf: lax.select(now.pausing, leaf, leaf), chart)
     return Survey(chart, now.nfev, state.saved, now.saved_value)
 
 
 def probing(solver: Solver, state: State, survey: Survey, gauge: Gauge | None = None) -> Scalar:
     enough = _enough(solver, state, survey, gauge or _gauge(solver, state))
-    return progress.paused(state.progress) & ~enough & ~solver.limits.spent(survey.nfev)
+    cut_short = solver.limits.spent(survey.nfev) | _uphill(solver, state)
+    return progress.paused(state.progress) & ~enough & ~cut_short
 
 
 def point(solver: Solver, state: State, survey: Survey) -> Vector:
@@ -77,13 +84,18 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
     dtype = state.scale.dtype
     steep = vectors.largest(state.gradient, dtype) > USUAL_GTOL
     in_vain = enough & last.retrying & progress.stuck(limits, last)
+    # A run in instalments that are too short for a survey goes much further on its own instead.
+    out_of_budget = ~enough & limits.spent(survey.nfev) & gauge.vanishes(abs(state.promise))
+    out_of_budget &= ~progress.stuck(limits, last)
     # Near overflow a slope underflows to 0, though f has been falling all the way.
     runaway = vectors.largest(state.x, dtype) > float(jnp.finfo(dtype).max) ** 0.9
     status = first_of(
         (runaway, Status.UNBOUNDED),
         (enough & limits.lenient & (converged | rounded & ~steep), Status.CONVERGED),
         (enough & limits.lenient & rounded, Status.CONVERGED_TO_ROUNDING),
+        (limits.lenient & out_of_budget & ~steep, Status.CONVERGED),
         (last.status != Status.RUNNING, last.status),
+        (_uphill(solver, state), Status.LINE_SEARCH_FAILED),
         (in_vain & (converged | rounded), Status.GTOL_UNREACHABLE),
         (in_vain & progress.failed(last), Status.LINE_SEARCH_FAILED),
         (in_vain, Status.STALLED),
@@ -91,32 +103,40 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
         otherwise=last.status,
     )
 
-    # After a failure the run returns to the lowest point seen, which a probe may have found.
-    restore = (status > Status.CONVERGED_TO_ROUNDING) & (survey.saved_value < state.line.value)
+    # A run that ends returns to the lowest point seen. After a success, that must be worth it.
+    slack = 10 * gauge.rounding(found.energy) + _NOT_WORTH_A_RETURN * abs(gauge.value)
+    lower = survey.saved_value < gauge.value - select(succeeded(status), slack, 0)
+    restore = (status != Status.RUNNING) & lower
     state, turned = _sent_on(solver, state, found, gauge.few)
     now = progress.surveyed(last, gauge.few, turned, ~stop.hidden(gauge, found))._replace(
         status=status, nfev=survey.nfev, fresh=restore, saved_value=survey.saved_value
     )
-    search = state.trial.search
+    search, x = state.trial.search, select(restore, survey.saved, state.x)
+    search = search._replace(step=select(restore, 0, search.step))
+    # The trial was at x. Making its vectors anew leaves their room free for the probes.
+    gradient = [g.astype(leaf.dtype) for g, leaf in zip(state.gradient, x, strict=True)]
+    evaluation = state.trial.evaluation._replace(gradient=gradient)
     return state._replace(
-        x=select(restore, survey.saved, state.x),
+        x=x,
         direction=select(restore, [0] * len(state.x), state.direction),
         saved=survey.saved,
         progress=now,
-        trial=state.trial._replace(search=search._replace(step=select(restore, 0, search.step))),
+        trial=state.trial._replace(x=x, evaluation=evaluation, search=search),
     )
 
 
 def _sent_on(solver: Solver, state: State, found: Finding, few: bool) -> tuple[State, Any]:
     """The state with what was found, and whether the survey's step takes the place of its own."""
-    dtype, step, turned = state.scale.dtype, found.step, jnp.bool(True)
+    dtype, step = state.scale.dtype, found.step
+    turned: Any = True
     if found.diagonal is not None and (state.units is not None or not few):
         learnt, changed = units.revised(state.units, found.diagonal, dtype)
         state = state._replace(units=state.units and learnt)
     if not few:
         # The chance in the measured diagonal would spoil any symmetry of the problem, so the
         # step goes by the revised one, which leaves out all that chance could explain.
-        turned = changed | progress.stuck(solver.limits, state.progress)
+        if state.units is not None:
+            turned = changed | progress.stuck(solver.limits, state.progress)
         precondition = _site(solver, state).precondition or (lambda v: v)
         step = units.around(learnt, precondition, state.gradient)
         wanted, have = vectors.dots(state.gradient, [found.step, step], dtype, hot=False)
@@ -126,15 +146,11 @@ def _sent_on(solver: Solver, state: State, found: Finding, few: bool) -> tuple[S
         slope = jnp.minimum(slope, -found.gain / 100)  # On a saddle the true slope may be 0.
     line = state.line._replace(slope=slope, retry=jnp.bool(True), approximate=jnp.bool(True))
     length = jnp.minimum(jnp.ones_like(slope), solver.linesearch.max_step / state.scale)
-    direction, line, search = select(
-        turned,
-        (
-            select(jnp.isfinite(slope), step, [0] * len(step)),
-            line,
-            searches.begin(line, length, state.trial.search.noise),
-        ),
-        (state.direction, state.line, state.trial.search),
-    )
+    direction = select(jnp.isfinite(slope), step, [0] * len(step))
+    search = searches.begin(line, length, state.trial.search.noise)
+    if turned is not True:
+        own = state.direction, state.line, state.trial.search
+        direction, line, search = select(turned, (direction, line, search), own)
     memory = solver.method.learn(state.memory, found.inverse)
     trial = state.trial._replace(search=search)
     return state._replace(direction=direction, line=line, memory=memory, trial=trial), turned
@@ -163,8 +179,16 @@ def _enough(solver: Solver, state: State, survey: Survey, gauge: Gauge) -> Scala
 
 def _finding(solver: Solver, state: State, survey: Survey, gauge: Gauge) -> Finding:
     # Negative curvature gets one try. Next to a curved line of minima it is there, and is no use.
-    push = select(state.progress.retrying, 0, 30 * gauge.rounding(survey.chart.energy))
+    push = select(state.progress.retrying, 0, 30 * gauge.rounding(_way(state).energy(survey.chart)))
     return _way(state).finding(_site(solver, state), survey.chart, push)
+
+
+def _uphill(solver: Solver, state: State) -> Any:
+    """Whether the caller's preconditioner has shown that it is not positive definite."""
+    if solver.precondition is None:
+        return jnp.bool(False)
+    sloping = vectors.largest(state.gradient, state.scale.dtype) > 0
+    return progress.failed(state.progress) & sloping & ~(state.line.slope < 0)
 
 
 def _way(state: State) -> Any:
@@ -179,4 +203,7 @@ def _site(solver: Solver, state: State) -> Site:
 
 def _gauge(solver: Solver, state: State) -> Gauge:
     site = _site(solver, state)
-    return stop.gauge(site.x, site.gradient, site.value, state.yardstick, site.epsilon)
+    (leverage,) = vectors.sums(
+        lambda x, g: [stop.leverage(x, g)], site.x, site.gradient, dtype=site.value.dtype
+    )
+    return Gauge(site.value, state.yardstick, leverage, site.epsilon, stop.few(site.x))

@@ -22,7 +22,8 @@ def run(function, *inputs):
     """The result, and the collectives by kind and by how many loops they are in."""
     compiled = jax.jit(function).lower(*inputs).compile()
     lines = [line for line in compiled.as_text().splitlines() if re.search(COLLECTIVE, line)]
-    found = [(re.search(COLLECTIVE, line)[1], line.count("while/body")) for line in lines]
+    places = ["survey" if "/survey/" in line else line.count("while/body") for line in lines]
+    found = zip((re.search(COLLECTIVE, line)[1] for line in lines), places, strict=True)
     return compiled(*inputs), collections.Counter(found)
 
 
@@ -56,8 +57,10 @@ def check_large_problems(mesh, split):
         )
         np.testing.assert_allclose(result.x, centre, atol=1e-5)
         assert result.x.sharding == result.jac.sharding == split
-        # One at the start, two for a step, one for an evaluation, and one for a retry.
-        assert collectives == {("all-reduce", loops): n for loops, n in enumerate([1, 2, 1, 1])}
+        # One at the start, two for a step, and one for an evaluation.
+        assert {kind for kind, _ in collectives} == {"all-reduce"}
+        steps = {loops: n for (_, loops), n in collectives.items() if loops != "survey"}
+        assert steps == {0: 1, 2: 2, 3: 1}, collectives
 
     def step(centre):
         x, opt = 0 * centre, jaxcg.cg()

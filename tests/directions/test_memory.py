@@ -117,8 +117,8 @@ def test_the_subspace_helps_on_pytrees_and_in_batches(dtype):
 
 def test_the_default_needs_about_one_evaluation_for_each_step_on_a_quadratic():
     args = spd(200, 1e3), np.ones(200)
-    auto = jaxcg.minimize(quadratic, np.zeros(200), args)
-    cg = jaxcg.minimize(quadratic, np.zeros(200), args, method="GHZ1")
+    auto = jaxcg.minimize(quadratic, np.zeros(200), args, gtol=1e-6)
+    cg = jaxcg.minimize(quadratic, np.zeros(200), args, method="GHZ1", gtol=1e-6)
     assert auto.nfev < 0.6 * cg.nfev
     assert np.max(abs(args[0] @ auto.x - args[1])) <= 1e-6
 
@@ -147,7 +147,11 @@ def test_an_estimated_point_outside_the_domain_is_abandoned():
 )
 def test_the_default_bounds_its_memory(size, dtype_name, pairs):
     chosen = jaxcg.method("auto").fit([jax.ShapeDtypeStruct((size,), dtype_name)], False)
-    assert isinstance(chosen, BFGS) if pairs is None else chosen == LBFGS(chosen.linesearch, pairs)
+    assert (
+        isinstance(chosen, BFGS)
+        if pairs is None
+        else chosen == LBFGS(chosen.linesearch, pairs, learns_units=True)
+    )
 
 
 def test_a_costly_objective_gets_the_long_memory_and_needs_fewer_evaluations():

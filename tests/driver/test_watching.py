@@ -137,7 +137,7 @@ def test_a_run_in_instalments_takes_the_same_steps(kind, cap):
 
 
 def test_a_continuation_notices_a_new_objective_or_tolerance():
-    loose = solve(weight=1e-11)
+    loose = solve(weight=1e-11, gtol=1e-6)
     assert (loose.success, loose.nit) == (True, 0)
     for earlier in (loose, solve(gtol=1.0), solve(weight=0.01, maxiter=9), solve()):
         result = solve(earlier, gtol=1e-6)

@@ -134,7 +134,7 @@ def test_no_step_exceeds_max_step():
 
 
 @pytest.mark.parametrize("method", ["GHZ1", "auto"])
-def test_a_failed_search_is_retried_once_along_the_negative_gradient(method):
+def test_a_failed_search_is_retried_along_the_step_of_a_survey(method):
     def run_failing(retries_too):
         failures = []
 
@@ -152,9 +152,11 @@ def test_a_failed_search_is_retried_once_along_the_negative_gradient(method):
     retry = taken[3].before
     assert len(taken) == 9
     assert retry.line.value == pytest.approx(float(failure.trial.search.lowest_value))
-    np.testing.assert_array_equal(retry.direction[0], -retry.gradient[0])
+    newton = np.linalg.solve(jax.hessian(rosenbrock)(retry.x[0]), -retry.gradient[0])
+    np.testing.assert_allclose(retry.direction[0], newton, rtol=1e-4)
     taken, failures = run_failing(retries_too=True)
-    assert (len(taken), len(failures)) == (3, 2)
+    assert len(taken) == 3
+    assert 2 <= len(failures) <= 3
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,87 @@
+"""What the default stop costs beside gtol=1e-6: python -m benchmarks.stop"""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxcg
+from benchmarks import machine, peers, problems, runner, sweeps
+from jaxcg import checks
+from jaxcg.driver import program
+from jaxcg.driver.call import checked
+
+COLUMNS = ("stop", "n", "success", "value", "evaluations", "run_s")
+STOPS = {"gtol": peers.GTOL, "default": None}
+_MAXFEV = 10_000
+
+
+def measure(problem: str) -> list[runner.Row]:
+    warnings.simplefilter("ignore")
+    jax.config.update("jax_enable_x64", True)
+    jax.clear_caches()
+    rows = []
+    for stop, run in (_curves() if problem == "curves" else _alone(problem)).items():
+        end = run()
+        seconds = runner.best_time(lambda run=run: jax.block_until_ready(run()))  # type: ignore[misc]
+        size = jax.tree.leaves(end.x)[0].size // end.fun.size
+        row = stop, size, end.success.mean(), end.fun.mean(), end.nfev.mean(), seconds
+        rows.append(dict(zip(COLUMNS, row, strict=True)))
+    return rows
+
+
+def _alone(problem: str) -> dict[str, Any]:
+    """Both stops by one compiled program, without the cost of checking a call."""
+    loaded, options = problems.load(problem), checks.defaults(jaxcg.minimize)
+    del options["callback"], options["progress"]
+    calls = {
+        stop: checked(loaded.fun, loaded.x0, **options | {"gtol": gtol, "maxfev": _MAXFEV})[0]
+        for stop, gtol in STOPS.items()
+    }
+
+    @jax.jit
+    def solve(start: Any, limits: Any) -> jaxcg.Result:
+        return calls["gtol"]._replace(start=start, limits=limits).compiled(program.solve, None)
+
+    return {
+        stop: functools.partial(solve, *jax.device_put((call.start, call.limits)))
+        for stop, call in calls.items()
+    }
+
+
+def _curves() -> dict[str, Any]:
+    fun, x0, args, in_axes = sweeps.curves(100_000)
+    batch = functools.partial(jaxcg.minimize_batch, jax.jit(fun), x0, jax.device_put(args))
+    return {stop: functools.partial(batch, in_axes=in_axes, gtol=g) for stop, g in STOPS.items()}
+
+
+def summarize(rows: pd.DataFrame) -> str:
+    """Ratios over the problems where the gradient test already ends at the default's value."""
+    gtol, default = (rows[rows["stop"] == stop].set_index("problem") for stop in STOPS)
+    same = abs(gtol["value"] - default["value"]) <= 1e-6 * abs(default["value"]) + 1e-10
+    right = same & (gtol["success"] == 1) & (default["success"] == 1)
+    ratios = (default[["evaluations", "run_s"]] / gtol[["evaluations", "run_s"]])[right]
+    few, batch = gtol["n"][right] <= 64, ratios.index == "curves"
+    parts = {"CUTEst": ~batch, "n ≤ 64": few & ~batch, "n > 64": ~few, "curves": batch}
+    lines = ["| Default ÷ gtol | Problems | Evaluations | Run time |", "|---|---|---|---|"]
+    for title, chosen in parts.items():
+        if chosen.any():
+            evaluations, seconds = np.exp(np.log(ratios[chosen]).mean())
+            lines.append(f"| {title} | {chosen.sum()} | {evaluations:.2f} | {seconds:.2f} |")
+    unfinished = default.index[(default["success"] < 1) & (gtol["success"] == 1)]
+    return "\n".join([*lines, f"\nA success only with gtol: {', '.join(unfinished) or 'none'}"])
+
+
+def main(argv: list[str] | None = None) -> None:
+    options = runner.parser(__doc__).parse_args(argv)
+    names = options.problems or ["curves", *problems.names("tuning")]
+    path = options.out / "stop.csv"
+    runner.run(measure, [{"problem": name} for name in names], COLUMNS, path)
+    print(machine.describe(), summarize(pd.read_csv(path)), sep="\n\n")
+
+
+if __name__ == "__main__":
+    main()
