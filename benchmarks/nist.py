@@ -27,7 +27,7 @@ Residuals = Callable[[jax.Array, Any], jax.Array]
 Solve = Callable[[np.ndarray, Any], tuple[Any, Any, Any]]
 
 
-def _squares(residuals: Residuals) -> Callable[[jax.Array, Any], jax.Array]:
+def _squares(residuals: Residuals) -> Callable[..., jax.Array]:
     return lambda x, units: jnp.sum(residuals(x, units) ** 2)
 
 
@@ -54,7 +54,7 @@ def _levenberg_marquardt(residuals: Residuals) -> Solve:
     def solve(x0: Any, units: Any) -> Any:
         tolerance = float(jnp.finfo(x0.dtype).eps) ** 0.5
         solver: Any = optimistix.LevenbergMarquardt(rtol=tolerance, atol=tolerance)
-        end = optimistix.least_squares(
+        end: Any = optimistix.least_squares(
             residuals, solver, x0, units, max_steps=_MOST_STEPS, throw=False
         )
         return end.value, end.result == optimistix.RESULTS.successful, end.stats["num_steps"]

@@ -28,7 +28,12 @@ def measure(problem: str) -> list[runner.Row]:
         end = run()
         seconds = runner.best_time(lambda run=run: jax.block_until_ready(run()))  # type: ignore[misc]
         size = jax.tree.leaves(end.x)[0].size // end.fun.size
-        row = stop, size, end.success.mean(), end.fun.mean(), end.nfev.mean(), seconds
+        row = (
+            stop,
+            size,
+            *(np.mean(np.asarray(v)) for v in (end.success, end.fun, end.nfev)),
+            seconds,
+        )
         rows.append(dict(zip(COLUMNS, row, strict=True)))
     return rows
 
@@ -36,11 +41,12 @@ def measure(problem: str) -> list[runner.Row]:
 def _alone(problem: str) -> dict[str, Any]:
     """Both stops by one compiled program, without the cost of checking a call."""
     loaded, options = problems.load(problem), checks.defaults(jaxcg.minimize)
+    options["maxfev"] = _MAXFEV
     del options["callback"], options["progress"]
-    calls = {
-        stop: checked(loaded.fun, loaded.x0, **options | {"gtol": gtol, "maxfev": _MAXFEV})[0]
-        for stop, gtol in STOPS.items()
-    }
+    calls = {}
+    for stop, gtol in STOPS.items():
+        options["gtol"] = gtol
+        calls[stop] = checked(loaded.fun, loaded.x0, **options)[0]
 
     @jax.jit
     def solve(start: Any, limits: Any) -> jaxcg.Result:

@@ -81,8 +81,8 @@ def solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Resul
 
 def in_step(problem: Problem, inputs: Inputs, bar: BatchBar | None = None) -> Result:
     """Solve one problem by a loop that JAX can batch by itself, though it calls the host."""
-    steps = (functools.partial(step, problem, inputs) for step in (_trip, _survey))
-    run = _in_turns(lambda run, due: _anywhere(due(run)), *steps, problem.begin(inputs))
+    trip, surveys = (functools.partial(step, problem, inputs) for step in (_trip, _survey))
+    run = _in_turns(lambda run, due: _anywhere(due(run)), trip, surveys, problem.begin(inputs))
     result = runs.result(run)
     if bar is not None:
         jax.debug.callback(bar.add, bars.counted(result.status[None]))
@@ -149,8 +149,8 @@ def _all_at_once(work: _Work, rows: Rows, bar: BatchBar | None) -> Result:
         return run, bars.report(bar, carry[1], news, ~busy.any())
 
     start = sharding.split_alike(work.begin(rows), rows), bars.no_counts(bar)
-    steps = (functools.partial(reporting, step) for step in (work.trip, work.survey))
-    run, _ = _in_turns(lambda carry, due: due(carry[0]).any(), *steps, start)
+    trip, surveys = (functools.partial(reporting, step) for step in (work.trip, work.survey))
+    run, _ = _in_turns(lambda carry, due: due(carry[0]).any(), trip, surveys, start)
     return jax.vmap(runs.result)(run)
 
 

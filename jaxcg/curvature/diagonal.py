@@ -29,7 +29,7 @@ class Chart(NamedTuple):
     response: Vector | None  # The mean square of the preconditioned y, over ℓ.
     amplitude: Scalar  # The next probe is this multiple of ℓ.
     work: Scalar  # The mean ℓ|y| of a probe of amplitude 1.
-    count: Scalar
+    probes: Scalar
     gain: Scalar
     energy: Scalar
     noise: Scalar
@@ -51,7 +51,7 @@ def begin(site: Site) -> Chart:
 
 def offset(site: Site, chart: Chart) -> Vector:
     def leaf(number: int, length: jax.Array, like: jax.Array) -> jax.Array:
-        seed = chart.count + 2 * _PROBES * number
+        seed = chart.probes + 2 * _PROBES * number
         size = vectors.times(chart.amplitude, length)
         if not jnp.iscomplexobj(like):
             return size * _jitter(length, seed)
@@ -75,7 +75,7 @@ def _jitter(like: jax.Array, seed: Scalar) -> jax.Array:
 
 
 def complete(chart: Chart) -> Scalar:
-    return chart.count >= _PROBES
+    return chart.probes >= _PROBES
 
 
 def energy(chart: Chart) -> Scalar:
@@ -91,7 +91,7 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
     total, sy, sg = vectors.sums(seen, chart.lengths, probe.s, probe.y, site.gradient, dtype=dtype)
     mean, misfit = total / vectors.size(x), abs(probe.rise - sg - sy / 2)
     usable = jnp.isfinite(misfit + mean) & (mean > 0)
-    weight = select(chart.count < _BOLD_PROBES, jnp.ones_like(mean), 0.5)
+    weight = select(chart.probes < _BOLD_PROBES, jnp.ones_like(mean), 0.5)
 
     def balanced(length: jax.Array, y: jax.Array, g: jax.Array) -> jax.Array:
         share, new = vectors.times(1 / mean, length * abs(y)), weight.astype(length.dtype)
@@ -109,7 +109,7 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
     response = chart.response
     if site.precondition is not None and response is not None:
         py = site.precondition([vectors.times(1 / amplitude, leaf) for leaf in probe.y])
-        fresh = usable & (chart.count >= _BOLD_PROBES)
+        fresh = usable & (chart.probes >= _BOLD_PROBES)
         parts = zip(response, py, chart.lengths, strict=True)
         response = [select(fresh, jnp.hypot(old, abs(z) / length), old) for old, z, length in parts]
 
@@ -131,10 +131,10 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
             usable, usual, amplitude * select(mean == 0, 30, jnp.full_like(mean, 0.03))
         ),
         work=select(usable, mean / amplitude, chart.work),
-        count=chart.count + 1,
+        probes=chart.probes + 1,
         gain=gain / 2,
         energy=energy,
-        noise=select(fits & (chart.count == 0), misfit, chart.noise),
+        noise=select(fits & (chart.probes == 0), misfit, chart.noise),
     )
 
 

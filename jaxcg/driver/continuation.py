@@ -47,7 +47,7 @@ def resume(solver: Solver, start: State, earlier: Result) -> State:
         return _counting_from(start, nit, nfev)
     advice = "To start afresh from there, pass result.x as x0."
     kept = stored.unpack(earlier.state, layout.stowed(start), advice)
-    kept = layout.unstowed(kept, earlier.state.get("format", 1), start.units is not None)
+    kept = layout.unstowed(kept, earlier.state["format"], start.units is not None)
     # On several devices a trial does not note its largest slope.
     largest = vectors.largest(vectors.widen(kept.trial.evaluation.gradient), start.scale.dtype)
     kept = kept._replace(trial=kept.trial._replace(largest=largest))

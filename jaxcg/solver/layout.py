@@ -11,7 +11,7 @@ Format 2 therefore keeps what format 1 did not have in the room that format 1 le
 """
 
 import collections
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 
@@ -21,7 +21,8 @@ from jaxcg.scalars import Scalar, select
 from jaxcg.solver import progress
 from jaxcg.solver.state import State
 
-_StoredSearch: Any = collections.namedtuple("_StoredSearch", [*Search._fields, "bowl"])  # type: ignore[misc]
+_FIELDS = [*Search._fields, "bowl"]
+_StoredSearch: Any = cast(Any, collections.namedtuple)("_StoredSearch", _FIELDS)
 _ABSENT: Any = None
 
 
@@ -43,7 +44,7 @@ def stowed(state: State) -> State:
 
 def unstowed(state: State, number: Scalar, has_units: bool) -> State:
     """The state that was stored in the format of that number, which may be traced."""
-    *search, pausing = state.trial.search
+    *search, pausing = cast(Any, state.trial.search)
     now, line, current, units = state.progress, state.line, jnp.asarray(number) >= 2, None
     if has_units:
         row = stacks.get(state.memory.pairs, 2 * state.memory.secants.slot)

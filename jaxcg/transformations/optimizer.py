@@ -142,12 +142,12 @@ def _turn(
     def along(gradient: Vector, direction: Vector) -> Scalar:
         return vectors.dots(gradient, [direction], blank.scale.dtype)[0]
 
-    scalars = "scale", "yardstick", "line", "progress"
+    reset = "scale", "yardstick", "line", "progress", *(["units"] if state.units else [])
     known = select(
         solver.limits.lenient & succeeded(last.status) & ~changed, last.status, Status.RUNNING
     )
     solver = solver._replace(confirmed=succeeded(known))
-    afresh = {name: select(changed, getattr(blank, name), getattr(state, name)) for name in scalars}
+    afresh = {name: select(changed, getattr(blank, name), getattr(state, name)) for name in reset}
     opened = blank.trial.search._replace(trials=jnp.int32(1))
     # A gradient that an earlier transformation has clipped is no longer linear along the line.
     altered = vectors.subtract(true_gradient, vectors.widen(arrival.gradient))
