@@ -44,7 +44,7 @@ def test_new_parameters_of_a_method_do_not_compile_again():
     def solve(phi, rule, sigma):
         method = jaxcg.method("GHZ2", phi=phi, gamma_rule=rule)
         search = jaxcg.line_search("strong-wolfe", sigma=sigma)
-        return jaxcg.minimize(rosenbrock, np.zeros(7), method=method, linesearch=search)
+        return jaxcg.minimize(rosenbrock, np.zeros(7), method=method, linesearch=search, gtol=1e-6)
 
     settings = [(2, 1, 0.1), (0.7, 9, 0.5), (1.5, 11, 0.3)]
     with compilations() as seen:

@@ -59,7 +59,8 @@ def test_each_leaf_keeps_its_dtype_and_others_pass_through(method):
         errors = x["single"] - counts, 3 * (x["double"] - seven), x["complex"] - 1j, x["python"] - 1
         return sum(jnp.sum(abs(error) ** 2) for error in errors)
 
-    result = jaxcg.minimize(fun, x0, method=method)
+    with pytest.warns(UserWarning, match="held fixed"):
+        result = jaxcg.minimize(fun, x0, method=method)
     assert result.success
     assert result.x["others"][0] is x0["others"][0]
     assert result.jac["others"] == (None,) * 6

@@ -20,7 +20,7 @@ from jaxcg.scalars import Scalar, select
 from jaxcg.vectors import Vector
 
 _BOLD_PROBES = 4  # These replace the lengths. The later ones average out the chance.
-_PROBES = 8
+PROBES = 8
 
 
 class Chart(NamedTuple):
@@ -51,11 +51,11 @@ def begin(site: Site) -> Chart:
 
 def offset(site: Site, chart: Chart) -> Vector:
     def leaf(number: int, length: jax.Array, like: jax.Array) -> jax.Array:
-        seed = chart.probes + 2 * _PROBES * number
+        seed = chart.probes + 2 * PROBES * number
         size = vectors.times(chart.amplitude, length)
         if not jnp.iscomplexobj(like):
             return size * _jitter(length, seed)
-        return lax.complex(size * _jitter(length, seed), size * _jitter(length, seed + _PROBES))
+        return lax.complex(size * _jitter(length, seed), size * _jitter(length, seed + PROBES))
 
     return list(map(leaf, range(len(site.x)), chart.lengths, site.x))
 
@@ -75,7 +75,7 @@ def _jitter(like: jax.Array, seed: Scalar) -> jax.Array:
 
 
 def complete(chart: Chart) -> Scalar:
-    return chart.probes >= _PROBES
+    return chart.probes >= PROBES
 
 
 def energy(chart: Chart) -> Scalar:

@@ -150,12 +150,13 @@ def finding(site: Site, chart: Chart, push: Scalar) -> Finding:
     step = _apply(chart.rows.T, weights)
     inverse = jnp.dot(chart.rows.T, chart.rows, precision="highest") / chart.unit
     diagonal = vectors.unflatten(jnp.diagonal(inverse), site.gradient)
+    unknown = (chart.signs == 0) & (chart.roots > 0)
     return Finding(
         step=vectors.unflatten(step, site.gradient),
         gain=jnp.sum(weights**2) / 2 * chart.unit,
         energy=energy(chart),
         noise=chart.noise * chart.unit,
-        shift=jnp.max(select(step != 0, abs(step / x), 0)),
+        shift=jnp.max(select(unknown, jnp.inf, select(step != 0, abs(step / x), 0))),
         rough=chart.rough,
         diagonal=[abs(leaf) for leaf in diagonal] if site.precondition is None else None,
         inverse=inverse,

@@ -5,6 +5,7 @@ trace to the same operations share a compiled program, which gets their numbers 
 """
 
 import dataclasses
+import types
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -141,6 +142,8 @@ def _described(jaxpr: Any, lifted: frozenset[tuple[int, int]]) -> tuple[Hashable
         ruled = equation.primitive.name in _OWN_DERIVATIVES
         own_derivatives |= ruled
         given = [item for item in equation.params.items() if not (ruled and item[0] in _RULES)]
+        if equation.primitive.name == "debug_callback":
+            given = [(name, _unwrapped(value)) for name, value in given]
         rows += (
             equation.primitive,
             tuple(operand(atom, (row, i) in lifted) for i, atom in enumerate(equation.invars)),
@@ -149,6 +152,14 @@ def _described(jaxpr: Any, lifted: frozenset[tuple[int, int]]) -> tuple[Hashable
         for var in equation.outvars:
             names[var] = len(names)
     return _Hashed((*rows, tuple(map(operand, jaxpr.outvars)))), own_derivatives
+
+
+def _unwrapped(value: Any) -> Any:
+    """JAX wraps a debugging callback anew at each trace. What the wrapper holds is the same."""
+    if not isinstance(value, types.FunctionType):
+        return value
+    held = [cell.cell_contents for cell in value.__closure__ or ()]
+    return value.__code__, [list(each.items()) if type(each) is dict else each for each in held]
 
 
 def _constant(value: Any) -> Hashable:

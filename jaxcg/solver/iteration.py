@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg import sharding, vectors
+from jaxcg.curvature import diagonal
 from jaxcg.directions.method import Heading
 from jaxcg.linesearch import hager_zhang
 from jaxcg.linesearch import search as searches
@@ -135,12 +136,14 @@ def _pause_if_due(
     # The last step that is allowed may be the one that converges.
     capped = (now.status == Status.MAX_ITERATIONS) & (state.progress.status == Status.RUNNING)
     # A survey that maxfev would cut short is of less use than more steps.
-    room = solver.limits.maxfev - now.nfev > 1 + (vectors.size(state.x) if gauge.few else 2)
+    room = solver.limits.maxfev - now.nfev > 1 + (
+        vectors.size(state.x) if gauge.few else diagonal.PROBES
+    )
     settled = stop.settled(gauge, gain, now.nit) & (room | gauge.vanishes(2 * gain))
     due = solver.limits.lenient & settled & (now.idle >= 0) & (running | capped)
     if solver.method.learns_units:
         on_schedule = (now.nit & (now.nit - 1) == 0) & (now.nit & _SURVEY_STEPS != 0)
-        due |= running & on_schedule & (now.nit > state.progress.nit)
+        due |= running & room & on_schedule & (now.nit > state.progress.nit)
     due &= jnp.logical_not(solver.confirmed)
     pausing = once(now.pausing | due & ~seen.verdict.retreat)
     return now._replace(pausing=pausing, fresh=now.fresh | pausing & seen.end.estimated)

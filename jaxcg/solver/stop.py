@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxcg import vectors
 from jaxcg.curvature.probes import Finding
-from jaxcg.scalars import Scalar
+from jaxcg.scalars import Scalar, select
 from jaxcg.vectors import Vector
 
 FULL_UP_TO = 64  # The most unknowns whose whole Hessian is measured.
@@ -22,7 +22,8 @@ _X_DIGITS = 1e-6
 # fall to this fraction of the first value: further where steps converge fast, so it is cheap.
 _DEPTH_FOR_FEW = 1e-22
 _DEPTH_FOR_MANY = 1e-16
-_ROUNDING_ERRORS = 2
+_ROUNDING_ERRORS_FOR_FEW = 2
+_ROUNDING_ERRORS_FOR_MANY = 16
 
 
 class Gauge(NamedTuple):
@@ -86,7 +87,7 @@ def converged(gauge: Gauge, found: Finding) -> Scalar:
     """Whether f and x have their digits. An unknown that is 0 has them if it hardly matters."""
     fraction = _X_DIGITS / 100 if gauge.few else _X_DIGITS
     known = still(gauge, found) | (found.gain <= fraction**2 * found.energy)
-    return gauge.has_digits(found.gain) & known | gauge.vanishes(found.gain)
+    return gauge.has_digits(found.gain) & known & ~found.rough | gauge.vanishes(found.gain)
 
 
 def hidden(gauge: Gauge, found: Finding) -> Scalar:
@@ -96,9 +97,14 @@ def hidden(gauge: Gauge, found: Finding) -> Scalar:
     excuses a gain only in the fifth digit of f, or if f is 0 but for that error.
     """
     size, noise = abs(gauge.value), jnp.maximum(gauge.rounding(found.energy), 4 * found.noise)
-    limit = _ROUNDING_ERRORS * gauge.epsilon * (gauge.epsilon * found.energy + gauge.leverage)
+    errors = _ROUNDING_ERRORS_FOR_FEW if gauge.few else _ROUNDING_ERRORS_FOR_MANY
+    limit = errors * gauge.epsilon * (gauge.epsilon * found.energy + gauge.leverage)
     zero = (size <= noise) & (found.gain <= 1e4 * noise)
-    small = (found.gain <= limit + jnp.minimum(noise, max(1e-4, gauge.epsilon) * size)) | zero
+    limit += jnp.minimum(noise, max(1e-4, gauge.epsilon) * size)
+    # Across a kink the curvature is far overstated. A value that cancels looks the same, but its
+    # gradient leads all the way to the nearest x.
+    limit = select(found.rough, gauge.epsilon**2 * found.energy / 4, limit)
+    small = (found.gain <= limit) | zero
     # A value that falls for ever also ends in rounding, where the last digit of x decides the
     # first digits of f. Unlike a sum of squares that has reached 0, it is then negative or rough.
     coarse = (gauge.epsilon**2 * found.energy > max(1e-4, gauge.epsilon) * size) & (size > 0)

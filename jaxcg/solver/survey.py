@@ -188,7 +188,7 @@ def _uphill(solver: Solver, state: State) -> Any:
     if solver.precondition is None:
         return jnp.bool(False)
     sloping = vectors.largest(state.gradient, state.scale.dtype) > 0
-    return progress.failed(state.progress) & sloping & ~(state.line.slope < 0)
+    return sloping & ~(state.line.slope < 0)
 
 
 def _way(state: State) -> Any:

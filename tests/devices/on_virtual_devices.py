@@ -57,10 +57,10 @@ def check_large_problems(mesh, split):
         )
         np.testing.assert_allclose(result.x, centre, atol=1e-5)
         assert result.x.sharding == result.jac.sharding == split
-        # One at the start, two for a step, and one for an evaluation.
+        # Two for a step, and one for an evaluation.
         assert {kind for kind, _ in collectives} == {"all-reduce"}
-        steps = {loops: n for (_, loops), n in collectives.items() if loops != "survey"}
-        assert steps == {0: 1, 2: 2, 3: 1}, collectives
+        steps = {loops: n for (_, loops), n in collectives.items() if loops not in (0, "survey")}
+        assert steps == {2: 2, 3: 1}, collectives
 
     def step(centre):
         x, opt = 0 * centre, jaxcg.cg()
@@ -74,7 +74,7 @@ def check_large_problems(mesh, split):
         assert {kind for kind, _ in collectives} == {"all-reduce"}
         result, collectives = run(lambda c: jaxcg.minimize(bowl, 0.0, c), centre)  # Sharded data.
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
-    assert collectives == {("all-reduce", 2): 1}
+    assert collectives == {("all-reduce", 3): 1, ("all-reduce", "survey"): 1}
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ def test_a_preconditioner_sees_pytrees_and_may_be_batched(dtype):
     def solve(stiffness):
         return jaxcg.minimize(
             lambda x: stiffness * jnp.sum((x["a"] - 1) ** 2) + abs(x["b"] - 1j) ** 2,
-            {"a": jnp.zeros(3), "b": 0j, "name": "seven"},
+            {"a": jnp.zeros(3), "b": 0j, "name": jnp.int32(7)},
             preconditioner=lambda v: {"a": v["a"] / (2 * stiffness), "b": v["b"] / 2},
         )
 
