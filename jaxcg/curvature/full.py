@@ -150,7 +150,7 @@ def finding(site: Site, chart: Chart, push: Scalar) -> Finding:
     step = _apply(chart.rows.T, weights)
     inverse = jnp.dot(chart.rows.T, chart.rows, precision="highest") / chart.unit
     diagonal = vectors.unflatten(jnp.diagonal(inverse), site.gradient)
-    unknown = (chart.signs == 0) & (chart.roots > 0)
+    unknown = (chart.signs <= 0) & (chart.roots > 0)
     return Finding(
         step=vectors.unflatten(step, site.gradient),
         gain=jnp.sum(weights**2) / 2 * chart.unit,

@@ -197,7 +197,8 @@ def _way(state: State) -> Any:
 
 def _site(solver: Solver, state: State) -> Site:
     precondition = None if state.units is None else solver.precondition
-    epsilon = max(state.epsilon, solver.gradient_error)
+    of_x = (float(jnp.finfo(leaf.dtype).eps) for leaf in state.x)
+    epsilon = max(state.epsilon, solver.gradient_error, *of_x)
     return Site(state.x, state.line.value, state.gradient, solver.free, precondition, epsilon)
 
 
