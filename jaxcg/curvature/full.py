@@ -135,7 +135,7 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
         error=select(trusted, error, chart.error),
         energy=select(resize | broken | ~(valley | measured | refine), chart.energy, r.energy),
         noise=select(fits & ~resize, jnp.maximum(chart.noise, noise), chart.noise),
-        rough=chart.rough | done & ~valley & (r.misfit > 0.4 * abs(r.sy) + 10 * rounding),
+        rough=chart.rough | done & ~valley & (r.misfit > 0.15 * abs(r.sy) + 10 * rounding),
         unit=chart.unit,
     )
 

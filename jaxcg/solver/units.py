@@ -15,9 +15,7 @@ from jaxcg import vectors
 from jaxcg.scalars import Scalar, clip, select
 from jaxcg.vectors import Vector
 
-_FAR_OUT = math.log(
-    float(__import__("os").environ.get("FO", 1000))
-)  # From the typical entry. One such entry calls for a change,
+_FAR_OUT = math.log(1000)  # From the typical entry. One such entry calls for a change,
 _BEYOND_CHANCE = math.log(5)  # which is then made to all of these.
 _OUT_OF_DATE = math.log(100)
 
