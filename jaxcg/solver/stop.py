@@ -94,7 +94,7 @@ def hidden(gauge: Gauge, found: Finding) -> Scalar:
     """Whether rounding hides what is left.
 
     An error in the gradient is a true limit. One in f is not, since steps can go by slopes, so it
-    excuses a gain only in the fifth digit of f, or if f is 0 but for that error.
+    excuses a gain only below the fourth digit of f, or if f is 0 but for that error.
     """
     size, noise = abs(gauge.value), jnp.maximum(gauge.rounding(found.energy), 4 * found.noise)
     errors = _ROUNDING_ERRORS_FOR_FEW if gauge.few else _ROUNDING_ERRORS_FOR_MANY
