@@ -232,3 +232,15 @@ def test_a_saddle_that_the_steps_lead_to_is_left(dtype):
     )
     assert result.success
     np.testing.assert_allclose(abs(result.x), [1, 0], atol=1e-5)
+
+
+def test_a_probe_that_sees_over_the_edge_of_a_plateau_is_followed():
+    t = np.arange(1, 7)
+
+    def loss(b):
+        return jnp.sum((b[0] * (1 - jnp.exp(-b[1] * t)) - 200 * (1 - np.exp(-0.5 * t))) ** 2)
+
+    starts = np.stack([np.full(20, 150.0), np.linspace(54, 73, 20)], axis=1)
+    batch = jaxcg.minimize_batch(loss, starts, lanes=1)
+    assert (abs(batch.jac[batch.success]) < 1e-6).all()
+    assert np.isclose(batch.x, [200, 0.5]).all(axis=1).any()

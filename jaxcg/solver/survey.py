@@ -24,6 +24,7 @@ from jaxcg.solver.stop import Gauge
 from jaxcg.vectors import Vector
 
 _NOT_WORTH_A_RETURN = 1e-10
+_SURPRISE = 1e6  # A probe that gains this many times what is thought to be left refutes that.
 
 
 class Survey(NamedTuple):
@@ -107,6 +108,11 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
     slack = 10 * gauge.rounding(found.energy) + _NOT_WORTH_A_RETURN * abs(gauge.value)
     lower = survey.saved_value < gauge.value - select(succeeded(status), slack, 0)
     restore = (status != Status.RUNNING) & lower
+    if solver.returns:  # A probe may have seen over the edge of a plateau. The run goes on there.
+        found_lower = restore & succeeded(status) & (survey.saved_value < last.saved_value)
+        drop = gauge.value - survey.saved_value
+        found_lower &= (drop > _SURPRISE * found.gain) & ~gauge.vanishes(drop)
+        status = select(found_lower, last.status, status)
     state, turned = _sent_on(solver, state, found, gauge.few)
     now = progress.surveyed(last, gauge.few, turned, ~stop.hidden(gauge, found))._replace(
         status=status, nfev=survey.nfev, fresh=restore, saved_value=survey.saved_value

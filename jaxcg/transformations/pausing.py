@@ -47,4 +47,4 @@ def _as_transformed(solver: Solver, given: Request) -> Solver:
 
     ones = [jnp.full_like(u, 1 + 1j if jnp.iscomplexobj(u) else 1) for u in given.updates]
     free = [select(u != 0, one, 0) for u, one in zip(given.updates, ones, strict=True)]
-    return solver._replace(evaluate=evaluate, free=free)
+    return solver._replace(evaluate=evaluate, free=free, returns=False)
