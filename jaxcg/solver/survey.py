@@ -109,10 +109,11 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
     lower = survey.saved_value < gauge.value - select(succeeded(status), slack, 0)
     restore = (status != Status.RUNNING) & lower
     if solver.returns:  # A probe may have seen over the edge of a plateau. The run goes on there.
-        found_lower = restore & succeeded(status) & (survey.saved_value < last.saved_value)
+        found_lower = lower & (status <= Status.CONVERGED_TO_ROUNDING)
+        found_lower &= survey.saved_value < last.saved_value
         drop = gauge.value - survey.saved_value
         found_lower &= (drop > _SURPRISE * found.gain) & ~gauge.vanishes(drop)
-        status = select(found_lower, last.status, status)
+        status, restore = select(found_lower, last.status, status), restore | found_lower
     state, turned = _sent_on(solver, state, found, gauge.few)
     now = progress.surveyed(last, gauge.few, turned, ~stop.hidden(gauge, found))._replace(
         status=status, nfev=survey.nfev, fresh=restore, saved_value=survey.saved_value
