@@ -11,8 +11,8 @@ import pandas as pd
 import jaxcg
 from benchmarks import machine, peers, problems, runner, sweeps
 from jaxcg import checks
-from jaxcg.driver import program
-from jaxcg.driver.call import checked
+from jaxcg.api import program
+from jaxcg.problem.call import checked
 
 COLUMNS = ("stop", "n", "success", "value", "evaluations", "run_s")
 STOPS = {"gtol": peers.GTOL, "default": None}

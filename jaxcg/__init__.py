@@ -3,10 +3,10 @@
 The names in `__all__` are the public interface. No submodule but `plot` is part of it.
 """
 
-from jaxcg import plot
-from jaxcg._batch import minimize_batch
-from jaxcg._minimize import minimize
-from jaxcg._scipy import scipy_method
+from jaxcg import _moved, plot  # noqa: F401
+from jaxcg.api.batch import minimize_batch
+from jaxcg.api.minimize import minimize
+from jaxcg.api.scipy import scipy_method
 from jaxcg.directions.names import method, methods
 from jaxcg.directions.products import Products
 from jaxcg.linesearch.conditions import line_search

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
-from jaxcg.scalars import as_dtype
-from jaxcg.solver import iteration, progress, state, survey
+from jaxcg.backend.scalars import as_dtype
+from jaxcg.solver import iteration, state, survey
 from jaxcg.solver.limits import make_limits
 
 # One method for each kind of memory that a small problem can reach.
@@ -71,8 +71,8 @@ def steps(fun, x0, args=(), *, method, linesearch=None, count=50, gtol=1e-6, tam
     settings = args, *rules, make_limits(gtol, np.inf, False, count, None, np.dtype(float))
     shapes = jax.eval_shape(functools.partial(_evaluate, fun, args), x)
     now, taken = state.start(rules[0], x, shapes, False), []
-    while progress.unfinished(now.progress):
-        if progress.paused(now.progress):
+    while now.ledger.unfinished:
+        if now.ledger.paused:
             now = _survey(fun, settings, now)
             continue
         before, searching = now, True
@@ -80,7 +80,7 @@ def steps(fun, x0, args=(), *, method, linesearch=None, count=50, gtol=1e-6, tam
             now, searching = _try_step(fun, settings, now)
         now = tamper(now) if tamper else now
         step, now = float(now.trial.search.step), _advance(fun, settings, now)
-        if now.progress.nit > before.progress.nit:
+        if now.ledger.nit > before.ledger.nit:
             taken.append(Step(*jax.device_get((before, now)), step))
     return taken
 

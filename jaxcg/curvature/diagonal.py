@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg import sharding, vectors
+from jaxcg.backend import sharding, vectors
+from jaxcg.backend.scalars import Scalar, select
+from jaxcg.backend.vectors import Vector
 from jaxcg.curvature.probes import Finding, Probe, Site
-from jaxcg.scalars import Scalar, select
-from jaxcg.vectors import Vector
 
 _BOLD_PROBES = 4  # These replace the lengths. The later ones average out the chance.
 PROBES = 8

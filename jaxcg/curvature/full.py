@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import vectors
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Scalar, clip, first_of, once, select
+from jaxcg.backend.vectors import Vector
 from jaxcg.curvature.probes import Finding, Probe, Site
-from jaxcg.scalars import Scalar, clip, first_of, once, select
-from jaxcg.vectors import Vector
 
 _MOST_RESIZINGS = 6
 _MOST_REFINEMENTS = 3

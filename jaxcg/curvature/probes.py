@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax
 
-from jaxcg.scalars import Scalar
-from jaxcg.vectors import Vector
+from jaxcg.backend.scalars import Scalar
+from jaxcg.backend.vectors import Vector
 
 
 class Site(NamedTuple):

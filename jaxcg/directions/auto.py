@@ -10,12 +10,12 @@ import math
 
 import jax
 
-from jaxcg import vectors
+from jaxcg.backend import vectors
+from jaxcg.backend.vectors import Vector
 from jaxcg.directions.bfgs import BFGS
 from jaxcg.directions.lbfgs import LBFGS
 from jaxcg.directions.method import Method, Recipe
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.vectors import Vector
 
 _DENSE_UP_TO = 64
 _USUAL_PAIRS = 8
@@ -25,7 +25,7 @@ _BYTES_FOR_PAIRS = 2**28
 _LONG_PAIRS = 48
 _BYTES_FOR_LONG_PAIRS = 2**24
 _COST_OF_LONG_PAIRS = 50_000, 400  # Operations, in all and for each unknown.
-_BOLD_FROM_PAIRS = 16
+_BY_FLATTEST_FROM_PAIRS = 16
 _SEARCH = LineSearch(delta=1e-4, plateau=0.1, sigma1=0.7, first=math.inf, second=math.inf)
 
 
@@ -41,7 +41,7 @@ class Auto(Recipe):
             self.pairs or _pairs(x, work),
             dataclasses.replace(_SEARCH, interpolate=True),
         )
-        return LBFGS(search, pairs, bold=pairs >= _BOLD_FROM_PAIRS, learns_units=True)
+        return LBFGS(search, pairs, by_flattest=pairs >= _BY_FLATTEST_FROM_PAIRS, learns_units=True)
 
 
 def _pairs(x: Vector, work: float) -> int:

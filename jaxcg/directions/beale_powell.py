@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import vectors
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Number, Scalar, select
+from jaxcg.backend.vectors import Vector
 from jaxcg.directions.memoryless import combine, descends
 from jaxcg.directions.method import Heading, Method, Move
 from jaxcg.directions.products import STEEPEST, Coefficients
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.scalars import Number, Scalar, select
-from jaxcg.vectors import Vector
 
 
 class Anchor(NamedTuple):

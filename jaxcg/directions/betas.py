@@ -5,8 +5,8 @@ Quotients are taken before products, so that no intermediate overflows in float3
 
 import jax.numpy as jnp
 
+from jaxcg.backend.scalars import Number, Scalar
 from jaxcg.directions.products import Products
-from jaxcg.scalars import Number, Scalar
 
 
 def hestenes_stiefel(p: Products) -> Scalar:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import vectors
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Scalar, clip, once, select
+from jaxcg.backend.vectors import Vector
 from jaxcg.directions.method import Heading, Method, Move
 from jaxcg.directions.secants import usable
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.scalars import Scalar, clip, once, select
-from jaxcg.vectors import Vector
 
 _MOST_GROWTH = 100.0
 _FIRST_MOVE = 0.01  # The first trial changes some unknown by this fraction of its size.

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
+from jaxcg.backend.scalars import Number, Scalar, clip
 from jaxcg.directions.products import Beta, Coefficients, Products
-from jaxcg.scalars import Number, Scalar, clip
 
 
 def two_term(p: Products, beta: Beta) -> Coefficients:

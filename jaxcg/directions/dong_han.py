@@ -6,9 +6,9 @@ as printed, and rely on the safeguard that every method has.
 
 import jax.numpy as jnp
 
+from jaxcg.backend.scalars import Number, Scalar, first_of, select
 from jaxcg.directions import betas, tang
 from jaxcg.directions.products import STEEPEST, Beta, Coefficients, Products
-from jaxcg.scalars import Number, Scalar, first_of, select
 
 
 def mdl(p: Products, xi: Number = 0.66) -> Coefficients:

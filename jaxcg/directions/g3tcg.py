@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
+from jaxcg.backend.scalars import Number, Scalar, clip, first_of, select
 from jaxcg.directions.products import Beta, Coefficients, Gamma, Products
-from jaxcg.scalars import Number, Scalar, clip, first_of, select
 
 
 def numbered_gamma(

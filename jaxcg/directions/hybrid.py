@@ -12,7 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg import stacks, vectors
+from jaxcg.backend import stacks, vectors
+from jaxcg.backend.scalars import Scalar, select
+from jaxcg.backend.stacks import Stack
+from jaxcg.backend.vectors import Vector
 from jaxcg.directions import memoryless, secants, subspace
 from jaxcg.directions.lbfgs import LBFGS
 from jaxcg.directions.memoryless import Memoryless, combine
@@ -21,9 +24,6 @@ from jaxcg.directions.products import STEEPEST, Coefficients, Products
 from jaxcg.directions.secants import apply
 from jaxcg.directions.subspace import Subspace
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.scalars import Scalar, select
-from jaxcg.stacks import Stack
-from jaxcg.vectors import Vector
 
 # Thresholds on r = ‖Zᵀg‖/‖g‖.
 _ENTER_FULL = 1 - 1e-3  # 1 − η₀, when the memory is full.

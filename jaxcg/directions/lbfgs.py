@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import stacks, vectors
+from jaxcg.backend import stacks, vectors
+from jaxcg.backend.scalars import Scalar, once, select
+from jaxcg.backend.stacks import Stack
 from jaxcg.directions import secants
 from jaxcg.directions.method import Heading, Method, Move
 from jaxcg.directions.secants import Secants
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.scalars import Scalar, once, select
-from jaxcg.stacks import Stack
 
 
 class Memory(NamedTuple):
@@ -30,7 +30,7 @@ class LBFGS(Method):
     # If set, the memory is emptied after this many steps.
     period: int | None = dataclasses.field(default=None, metadata={"static": True})
     # Whether to scale H by the flattest pair, not the newest.
-    bold: bool = dataclasses.field(default=False, metadata={"static": True})
+    by_flattest: bool = dataclasses.field(default=False, metadata={"static": True})
     learns_units: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def init(self, gradient: vectors.Vector, dtype: Any) -> Memory:
@@ -54,7 +54,9 @@ class LBFGS(Method):
         s_y, y_y = (products - memory.products).reshape(-1, 2).T
         known = secants.without_oldest(memory.secants)
         learnt = secants.with_pair(known, s_y, y_y, sy, yy)
-        known = select(learn, secants.emboldened(learnt) if self.bold else learnt, known)
+        known = select(
+            learn, secants.scaled_by_flattest(learnt) if self.by_flattest else learnt, known
+        )
         weights = jnp.stack(secants.weights(known, *products.reshape(-1, 2).T), axis=1).ravel()
         slope = jnp.sum(weights * products) - known.gamma * gg
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import vectors
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Number, Scalar, once, select
+from jaxcg.backend.vectors import Vector
 from jaxcg.directions.method import Heading, Method, Move
 from jaxcg.directions.products import STEEPEST, Coefficients, Products, Rule
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.scalars import Number, Scalar, once, select
-from jaxcg.vectors import Vector
 
 
 class Memory(NamedTuple):

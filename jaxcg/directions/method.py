@@ -3,10 +3,10 @@
 import abc
 from typing import Any, NamedTuple
 
-from jaxcg import vectors
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Scalar
+from jaxcg.backend.vectors import Vector
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.scalars import Scalar
-from jaxcg.vectors import Vector
 
 
 class Move(NamedTuple):

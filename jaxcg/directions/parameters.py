@@ -10,9 +10,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxcg import checks
+from jaxcg.backend.scalars import Number
 from jaxcg.directions import betas, classical, g3tcg, rmil
 from jaxcg.directions.products import Beta, Gamma
-from jaxcg.scalars import Number
 
 BETAS: dict[str, Callable[..., Any]] = {
     "HS": betas.hestenes_stiefel,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxcg.scalars import Number, Scalar
+from jaxcg.backend.scalars import Number, Scalar
 
 
 @jax.tree_util.register_dataclass

@@ -1,7 +1,7 @@
 """The RMIL group. Equation numbers are those of Sulaiman et al."""
 
+from jaxcg.backend.scalars import Scalar, select
 from jaxcg.directions.products import Coefficients, Products
-from jaxcg.scalars import Scalar, select
 
 
 def rmil(p: Products) -> Scalar:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.scalars import Scalar, select
+from jaxcg.backend.scalars import Scalar, select
 
 
 class Secants(NamedTuple):
@@ -57,7 +57,7 @@ def with_pair(secants: Secants, s_y: jax.Array, y_y: jax.Array, sy: Scalar, yy: 
     )
 
 
-def emboldened(secants: Secants) -> Secants:
+def scaled_by_flattest(secants: Secants) -> Secants:
     """With twice the γ of the flattest pair, unless the newest shows that to be out of date.
 
     γ stands for the directions that the pairs miss. A long memory holds all the steep ones.

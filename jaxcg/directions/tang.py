@@ -5,9 +5,9 @@ Equation numbers are theirs.
 
 import jax.numpy as jnp
 
+from jaxcg.backend.scalars import Scalar, clip, select
 from jaxcg.directions import betas
 from jaxcg.directions.products import STEEPEST, Coefficients, Products
-from jaxcg.scalars import Scalar, clip, select
 
 
 def three_term_prp(p: Products) -> Coefficients:

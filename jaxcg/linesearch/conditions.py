@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax
 
 from jaxcg import checks
-from jaxcg.scalars import Number
+from jaxcg.backend.scalars import Number
 
 
 @jax.tree_util.register_dataclass

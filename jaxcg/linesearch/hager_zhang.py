@@ -14,10 +14,10 @@ Zhang, SIAM J. Optim. 16 (2005) and ACM TOMS 32 (2006). The deviations:
 
 import jax.numpy as jnp
 
+from jaxcg.backend.scalars import Scalar, either, first_of, once, select
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.linesearch.interpolation import Sample, excess, minimizer
 from jaxcg.linesearch.search import Line, Outcome, Search
-from jaxcg.scalars import Scalar, either, first_of, once, select
 
 _EPSILON = 1e-6  # ε: the rise in value, relative to |f|, that an approximate search allows.
 # A model may always go this many times as far as a plain expansion. It may go further if δ is

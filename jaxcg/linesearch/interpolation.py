@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcg.scalars import Scalar, select
+from jaxcg.backend.scalars import Scalar, select
 
 
 class Sample(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxcg.backend.scalars import Scalar, clip, select
 from jaxcg.linesearch.interpolation import Sample
-from jaxcg.scalars import Scalar, clip, select
 
 # Hager and Zhang's constants.
 _OMEGA = 1e-3  # ω: a change in value below ω·C switches to the approximate conditions.
@@ -44,6 +44,10 @@ class Search(NamedTuple):
     lowest_step: Scalar
     lowest_value: Scalar
     noise: Scalar  # The rise in value that has been put down to noise.
+
+    @property
+    def accepted(self) -> Scalar:
+        return (self.outcome == Outcome.ACCEPTED) | (self.outcome == Outcome.QUADRATIC)
 
 
 def no_line(zero: Scalar) -> Line:

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import sharding, vectors
+from jaxcg.backend import sharding, vectors
+from jaxcg.backend.scalars import Scalar, once, select
+from jaxcg.backend.vectors import Vector
 from jaxcg.directions.method import Move
 from jaxcg.linesearch.search import Outcome
-from jaxcg.scalars import Scalar, once, select
 from jaxcg.solver import stop, units
-from jaxcg.solver.progress import opening
 from jaxcg.solver.state import Solver, State
-from jaxcg.vectors import Vector
 
 
 class End(NamedTuple):
@@ -57,7 +56,7 @@ def end_of_search(solver: Solver, state: State) -> End:
 
     if interpolate:
         estimated = (trial.search.outcome == Outcome.QUADRATIC) & ~limits.met(value, norm)
-        estimated = once(estimated & ~state.progress.fresh)
+        estimated = once(estimated & ~state.ledger.standing)
         x, gradient, (step, value, slope) = select(
             estimated, minimum, (x, gradient, (step, value, slope))
         )
@@ -116,7 +115,7 @@ def move(state: State, end: End, direction: Vector, restart: Scalar, forget: Sca
         preconditioned=end.preconditioned or units.times(state.units, end.gradient),
         old_preconditioned=state.preconditioned or units.times(state.units, state.gradient),
         scale=end.scale,
-        start_size=select(opening(state.progress), state.yardstick, 0),
+        start_size=select(state.ledger.opening, state.start_size, 0),
         direction=direction,
         step=end.step,
         slope=end.slope,

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcg.scalars import Scalar, select
+from jaxcg.backend.scalars import Scalar, select
 
 
 @jax.tree_util.register_dataclass

@@ -11,26 +11,26 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg import sharding, vectors
+from jaxcg.backend import sharding, vectors
+from jaxcg.backend.scalars import Scalar, first_of, once, select
+from jaxcg.backend.vectors import Vector
 from jaxcg.curvature import diagonal
 from jaxcg.directions.method import Heading
 from jaxcg.linesearch import hager_zhang
 from jaxcg.linesearch import search as searches
 from jaxcg.linesearch.search import Outcome, Search
-from jaxcg.scalars import Scalar, first_of, once, select
 from jaxcg.solver import arrival, retreat, stop
 from jaxcg.solver.arrival import End
-from jaxcg.solver.progress import Progress, Verdict, judge, opening
+from jaxcg.solver.ledger import Ledger, Reading, Verdict, judge
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import Evaluation, Solver, State, Trial
-from jaxcg.vectors import Vector
 
 _SURVEY_STEPS = 0x55555540  # The bits of 64, 256, 1024 and so on.
 
 
 class Review(NamedTuple):
     end: End
-    progress: Progress
+    ledger: Ledger
     verdict: Verdict
 
 
@@ -45,8 +45,8 @@ def finish_search(solver: Solver, state: State) -> State:
 
 
 def searching(solver: Solver, state: State, search: Search) -> Scalar:
-    spent = solver.limits.spent(state.progress.nfev + search.trials)
-    over = state.progress.fresh | spent | (search.outcome != Outcome.SEARCHING)
+    spent = solver.limits.spent(state.ledger.nfev + search.trials)
+    over = state.ledger.standing | spent | (search.outcome != Outcome.SEARCHING)
     return (search.trials == 0) | ~over
 
 
@@ -82,59 +82,59 @@ def tell(solver: Solver, state: State, search: Search, x: Vector, evaluation: Ev
 def review(solver: Solver, state: State) -> Review:
     """Where a search ended, and what that means for the run."""
     end, search = arrival.end_of_search(solver, state), state.trial.search
-    progress, verdict = judge(
-        solver.limits, state.progress, search, end.value, end.norm, end.estimated, state.epsilon
-    )
-    return Review(end, progress, verdict)
+    reading = Reading(end.value, end.norm, end.estimated)
+    ledger, verdict = judge(solver.limits, state.ledger, search, reading, state.epsilon)
+    return Review(end, ledger, verdict)
 
 
 def advance(solver: Solver, state: State, seen: Review, forget: Any = False) -> State:
     """Move to the search's step or retreat, then turn and begin the next search."""
-    (end, progress, verdict), search = seen, state.trial.search
-    kept = retreat.apply(verdict, state, end.x, solver.in_lanes)
+    (end, ledger, verdict), search = seen, state.trial.search
+    position = retreat.apply(verdict, state, end.x, solver.in_lanes)
     # A survey's step is not the method's own, so the method cannot go on from it.
-    restart = state.progress.fresh | verdict.retreat
+    restart = state.ledger.standing | verdict.retreat
     forget = forget if solver.method.learns_hessian else forget | state.line.retry
     heading, memory = solver.method.turn(
-        state.memory, arrival.move(state, end, kept.direction, restart, forget)
+        state.memory, arrival.move(state, end, position.direction, restart, forget)
     )
-    direction = select(progress.fresh, [0] * len(end.x), heading.direction)
+    direction = select(ledger.standing, [0] * len(end.x), heading.direction)
     # This lets the new gradient overwrite the old one in place, once the turn is done with it.
     direction, gradient = lax.optimization_barrier((direction, end.gradient))
 
     noise = select(verdict.retreat, 0, search.noise)  # A failed search proved nothing.
     line, noise = searches.next_line(state.line, noise, end.value, heading.slope, jnp.bool(False))
     step = _first_trial(solver, state, end, heading)
-    yardstick = select(opening(state.progress), abs(end.value), state.yardstick)
-    gauge = stop.Gauge(end.value, yardstick, end.leverage, state.epsilon, stop.few(end.x))
-    progress = _pause_if_due(solver, state, seen, gauge, -heading.slope * step / 2)
-    search = searches.begin(line, select(progress.fresh, 0, step), noise)
+    first_value = select(state.ledger.opening, abs(end.value), state.first_value)
+    gauge = stop.Gauge(end.value, first_value, end.leverage, state.epsilon, stop.few(end.x))
+    ledger = _pause_if_due(solver, state, seen, gauge, -heading.slope * step / 2)
+    search = searches.begin(line, select(ledger.standing, 0, step), noise)
     # An estimated value was never seen, so it cannot be the lowest seen.
     search = search._replace(lowest_value=select(end.estimated, jnp.inf, line.value))
     return State(
-        x=kept.x,
+        x=position.x,
         gradient=gradient,
         preconditioned=end.preconditioned,
         direction=direction,
-        saved=kept.saved,
+        saved=position.saved,
         memory=memory,
         scale=end.scale,
         units=state.units,
-        yardstick=yardstick,
+        start_size=state.start_size,
+        first_value=first_value,
         line=line,
-        progress=progress,
-        trial=state.trial._replace(x=kept.x, search=search),
+        ledger=ledger,
+        trial=state.trial._replace(x=position.x, search=search),
     )
 
 
 def _pause_if_due(
     solver: Solver, state: State, seen: Review, gauge: stop.Gauge, gain: Scalar
-) -> Progress:
+) -> Ledger:
     """Call for a survey if the steps have settled, or if it is time to measure the units."""
-    now = seen.progress
+    now = seen.ledger
     running = now.status == Status.RUNNING
     # The last step that is allowed may be the one that converges.
-    capped = (now.status == Status.MAX_ITERATIONS) & (state.progress.status == Status.RUNNING)
+    capped = (now.status == Status.MAX_ITERATIONS) & (state.ledger.status == Status.RUNNING)
     # A survey that maxfev would cut short is of less use than more steps.
     room = solver.limits.maxfev - now.nfev > 1 + (
         vectors.size(state.x) if gauge.few else diagonal.PROBES
@@ -143,23 +143,23 @@ def _pause_if_due(
     due = solver.limits.lenient & settled & (now.idle >= 0) & (running | capped)
     if solver.method.learns_units:
         on_schedule = (now.nit & (now.nit - 1) == 0) & (now.nit & _SURVEY_STEPS != 0)
-        due |= running & room & on_schedule & (now.nit > state.progress.nit)
+        due |= running & room & on_schedule & (now.nit > state.ledger.nit)
     due &= jnp.logical_not(solver.confirmed)
     pausing = once(now.pausing | due & ~seen.verdict.retreat)
-    return now._replace(pausing=pausing, fresh=now.fresh | pausing & seen.end.estimated)
+    return now._replace(pausing=pausing, standing=now.standing | pausing & seen.end.estimated)
 
 
 def _first_trial(solver: Solver, state: State, end: End, heading: Heading) -> Scalar:
     conditions, slope, line, scale = solver.linesearch, heading.slope, state.line, end.scale
     size = end.largest * scale
-    first = searches.first_step(end.value, slope, state.yardstick, size)
+    first = searches.first_step(end.value, slope, state.start_size, size)
     usual = searches.next_step(end.step, line.slope, slope)
     if conditions.shrink is not None:
         usual /= conditions.shrink  # A search that only backtracks must start long.
     step = first_of(
         (heading.step > 0, heading.step),
-        (opening(state.progress), first if solver.precondition is None else 1 / scale),
-        (state.progress.fresh, 2 * abs(end.value / slope)),
+        (state.ledger.opening, first if solver.precondition is None else 1 / scale),
+        (state.ledger.standing, 2 * abs(end.value / slope)),
         ((scale != state.scale) | line.retry, end.step * (line.slope / slope)),
         otherwise=usual,
     )

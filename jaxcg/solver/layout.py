@@ -5,47 +5,47 @@ Format 2 therefore keeps what format 1 did not have in the room that format 1 le
 
 | What | Where |
 |---|---|
-| `progress.pausing` | The search's `bowl` |
-| `progress.doubted` | The last bit of `progress.idle` |
+| `ledger.pausing` | The search's `bowl` |
+| `ledger.doubted` | The last bit of `ledger.idle` |
+| `start_size` | `first_value`, until that is known |
 | `units` | The L-BFGS slot that the next pair will overwrite, which is never read again |
 """
 
-import collections
 from typing import Any, cast
 
 import jax.numpy as jnp
 
-from jaxcg import stacks
-from jaxcg.linesearch.search import Search
-from jaxcg.scalars import Scalar, select
-from jaxcg.solver import progress
+from jaxcg.backend import stacks
+from jaxcg.backend.scalars import Scalar, select
 from jaxcg.solver.state import State
+from jaxcg.solver.stored_names import StoredSearch
 
-_FIELDS = [*Search._fields, "bowl"]
-_StoredSearch: Any = cast(Any, collections.namedtuple)("_StoredSearch", _FIELDS)
 _ABSENT: Any = None
 
 
 def stowed(state: State) -> State:
-    now, memory = state.progress, state.memory
+    now, memory = state.ledger, state.memory
     if state.units is not None:
         row = [
             unit.astype(rows.dtype) for unit, rows in zip(state.units, memory.pairs, strict=True)
         ]
         memory = memory._replace(pairs=stacks.put(memory.pairs, 2 * memory.secants.slot, [row]))
     idle = 2 * now.idle + now.doubted.astype("int32")
+    search: Any = StoredSearch(state.trial.search, now.pausing)
     return state._replace(
         memory=memory,
         units=None,
-        progress=now._replace(pausing=_ABSENT, doubted=_ABSENT, idle=idle),
-        trial=state.trial._replace(search=_StoredSearch(*state.trial.search, now.pausing)),
+        start_size=_ABSENT,
+        first_value=select(now.opening, state.start_size, state.first_value),
+        ledger=now._replace(pausing=_ABSENT, doubted=_ABSENT, idle=idle),
+        trial=state.trial._replace(search=search),
     )
 
 
 def unstowed(state: State, number: Scalar, has_units: bool) -> State:
     """The state that was stored in the format of that number, which may be traced."""
-    *search, pausing = cast(Any, state.trial.search)
-    now, line, current, units = state.progress, state.line, jnp.asarray(number) >= 2, None
+    search, pausing = cast(Any, state.trial.search)
+    now, line, current, units = state.ledger, state.line, jnp.asarray(number) >= 2, None
     if has_units:
         row = stacks.get(state.memory.pairs, 2 * state.memory.secants.slot)
         units = [select(current, leaf.real, 1) for leaf in row]
@@ -58,8 +58,9 @@ def unstowed(state: State, number: Scalar, has_units: bool) -> State:
     )
     return state._replace(
         units=units,
-        yardstick=select(current | progress.opening(now), state.yardstick, abs(line.value)),
+        start_size=state.first_value,
+        first_value=select(current, state.first_value, abs(line.value)),
         line=line._replace(retry=current & line.retry),
-        progress=now,
-        trial=state.trial._replace(search=Search(*search)),
+        ledger=now,
+        trial=state.trial._replace(search=search),
     )

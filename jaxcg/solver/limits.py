@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg import checks, vectors
-from jaxcg.scalars import Number, Scalar, as_dtype, select
-from jaxcg.vectors import Vector
+from jaxcg import checks
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Number, Scalar, as_dtype, select
+from jaxcg.backend.vectors import Vector
 
 USUAL_GTOL = 1e-6  # Below this, a success is not put down to rounding.
 _DEFAULT_MAXITER = 100_000

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcg import pytrees
 from jaxcg.solver.history import History
 
 
@@ -153,3 +154,12 @@ class Result:
                 for name, value in rows.items()
             ]
         return "\n".join(lines)
+
+
+def restored(result: Result, x0: Any) -> Result:
+    """The result with `x` and `jac` in the caller's structure."""
+    return dataclasses.replace(
+        result,
+        x=pytrees.with_unknowns(x0, result.x),
+        jac=pytrees.with_unknowns(x0, result.jac, keep_others=False),
+    )

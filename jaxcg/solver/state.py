@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import sharding, vectors
+from jaxcg.backend import sharding, vectors
+from jaxcg.backend.scalars import Scalar, select
+from jaxcg.backend.vectors import Vector
 from jaxcg.directions.method import Method
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.linesearch.search import Line, Search, begin, no_line
-from jaxcg.scalars import Scalar, select
 from jaxcg.solver import units
+from jaxcg.solver.ledger import Ledger, blank_ledger
 from jaxcg.solver.limits import Limits
-from jaxcg.solver.progress import Progress, initial_progress
-from jaxcg.vectors import Vector
 
 
 class Evaluation(NamedTuple):
@@ -62,9 +62,10 @@ class State(NamedTuple):
     memory: Any  # The method's.
     scale: Scalar  # See `Move`.
     units: Vector | None  # See `units.py`.
-    yardstick: Scalar  # How large the start was: max|x0| until it is evaluated, and then |f|.
+    start_size: Scalar  # max|x0|
+    first_value: Scalar  # |f| at the start.
     line: Line
-    progress: Progress
+    ledger: Ledger
     trial: Trial
 
     @property
@@ -97,9 +98,10 @@ def start(method: Method, x0: Vector, shapes: Evaluation, preconditioned: bool) 
         memory=method.start(x0, dtype),
         scale=jnp.ones((), dtype),
         units=units.ones(zeros) if method.learns_units else None,
-        yardstick=size,
+        start_size=size,
+        first_value=zero,
         line=line,
-        progress=initial_progress(dtype, jnp.isfinite(size)),
+        ledger=blank_ledger(dtype, jnp.isfinite(size)),
         trial=Trial(vectors.zeros_like(x0), blank, zero, zero, begin(line, zero, zero)),
     )
 

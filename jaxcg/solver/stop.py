@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import vectors
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Scalar, select
+from jaxcg.backend.vectors import Vector
 from jaxcg.curvature.probes import Finding
-from jaxcg.scalars import Scalar, select
-from jaxcg.vectors import Vector
 
 FULL_UP_TO = 64  # The most unknowns whose whole Hessian is measured.
 

@@ -1,7 +1,6 @@
 """The solver's state as users store it: one flat dict of named arrays.
 
-Checkpoints must open in every later release. The names come from the fields of the state, as
-`layout.py` leaves them, so none of those may be renamed, added or reshaped.
+Checkpoints must open in every later release, so no array may be added or reshaped.
 """
 
 from collections.abc import Mapping
@@ -11,13 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg.solver import stored_names
+
 T = TypeVar("T")
 
 _FORMAT = 2
 
 
 def pack(tree: Any) -> dict[str, jax.Array]:
-    return {"format": jnp.int32(_FORMAT), **_by_name(tree)}
+    return {"format": jnp.int32(_FORMAT), **dict(stored_names.leaves(tree))}
 
 
 def apart(state: T) -> T:
@@ -43,16 +44,9 @@ def require_readable(stored: Mapping[str, Any] | None) -> None:
 
 def unpack(stored: Mapping[str, Any], like: T, advice: str) -> T:
     """The stored arrays, in the structure and the dtypes of `like`."""
-    wanted = _by_name(like)
+    wanted = dict(stored_names.leaves(like))
     shapes = {name: jnp.shape(array) for name, array in stored.items() if name != "format"}
     if shapes != {name: leaf.shape for name, leaf in wanted.items()}:
         raise ValueError(f"This state was made for another method or other unknowns. {advice}")
     leaves = [jnp.asarray(stored[name]).astype(leaf.dtype) for name, leaf in wanted.items()]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
-
-
-def _by_name(tree: Any) -> dict[str, Any]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="_"): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }

@@ -11,17 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg import vectors
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Scalar, first_of, select
+from jaxcg.backend.vectors import Vector
 from jaxcg.curvature import diagonal, full
 from jaxcg.curvature.probes import Finding, Probe, Site
 from jaxcg.linesearch import search as searches
-from jaxcg.scalars import Scalar, first_of, select
-from jaxcg.solver import progress, stop, units
+from jaxcg.solver import stop, units
+from jaxcg.solver.ledger import stuck, surveyed
 from jaxcg.solver.limits import USUAL_GTOL
 from jaxcg.solver.result import Status, succeeded
 from jaxcg.solver.state import Evaluation, Solver, State
 from jaxcg.solver.stop import Gauge
-from jaxcg.vectors import Vector
 
 _NOT_WORTH_A_RETURN = 1e-10
 _SURPRISE = 1e6  # A probe that gains this many times what is thought to be left refutes that.
@@ -50,7 +51,7 @@ def carry_out(solver: Solver, state: State) -> State:
 
 
 def begin(solver: Solver, state: State) -> Survey:
-    chart, now = _way(state).begin(_site(solver, state)), state.progress
+    chart, now = _way(state).begin(_site(solver, state)), state.ledger
     if solver.in_lanes:  # What is alike for all lanes must still be sharded as they are.
         chart = jax.tree.map(lambda leaf: lax.select(now.pausing, leaf, leaf), chart)
     return Survey(chart, now.nfev, state.saved, now.saved_value)
@@ -59,7 +60,7 @@ def begin(solver: Solver, state: State) -> Survey:
 def probing(solver: Solver, state: State, survey: Survey, gauge: Gauge | None = None) -> Scalar:
     enough = _enough(solver, state, survey, gauge or _gauge(solver, state))
     cut_short = solver.limits.spent(survey.nfev) | _uphill(solver, state)
-    return progress.paused(state.progress) & ~enough & ~cut_short
+    return state.ledger.paused & ~enough & ~cut_short
 
 
 def point(solver: Solver, state: State, survey: Survey) -> Vector:
@@ -79,15 +80,15 @@ def tell(solver: Solver, state: State, survey: Survey, x: Vector, there: Evaluat
 
 
 def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None = None) -> State:
-    gauge, last, limits = gauge or _gauge(solver, state), state.progress, solver.limits
+    gauge, last, limits = gauge or _gauge(solver, state), state.ledger, solver.limits
     found, enough = _finding(solver, state, survey, gauge), _enough(solver, state, survey, gauge)
     converged, rounded = _verdicts(solver, state, found, gauge)
     dtype = state.scale.dtype
     steep = vectors.largest(state.gradient, dtype) > USUAL_GTOL
-    in_vain = enough & last.retrying & progress.stuck(limits, last)
+    in_vain = enough & last.retrying & stuck(limits, last)
     # A run in instalments that are too short for a survey goes much further on its own instead.
     out_of_budget = ~enough & limits.spent(survey.nfev) & gauge.vanishes(abs(state.promise))
-    out_of_budget &= ~progress.stuck(limits, last)
+    out_of_budget &= ~stuck(limits, last)
     # Near overflow a slope underflows to 0, though f has been falling all the way.
     runaway = vectors.largest(state.x, dtype) > float(jnp.finfo(dtype).max) ** 0.9
     status = first_of(
@@ -98,7 +99,7 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
         (last.status != Status.RUNNING, last.status),
         (_uphill(solver, state), Status.LINE_SEARCH_FAILED),
         (in_vain & (converged | rounded), Status.GTOL_UNREACHABLE),
-        (in_vain & progress.failed(last), Status.LINE_SEARCH_FAILED),
+        (in_vain & last.failed, Status.LINE_SEARCH_FAILED),
         (in_vain, Status.STALLED),
         (limits.spent(survey.nfev), Status.MAX_EVALUATIONS),
         otherwise=last.status,
@@ -115,8 +116,8 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
         found_lower &= (drop > _SURPRISE * found.gain) & ~gauge.vanishes(drop)
         status, restore = select(found_lower, last.status, status), restore | found_lower
     state, turned = _sent_on(solver, state, found, gauge.few)
-    now = progress.surveyed(last, gauge.few, turned, ~stop.hidden(gauge, found))._replace(
-        status=status, nfev=survey.nfev, fresh=restore, saved_value=survey.saved_value
+    now = surveyed(last, gauge.few, turned, ~stop.hidden(gauge, found))._replace(
+        status=status, nfev=survey.nfev, standing=restore, saved_value=survey.saved_value
     )
     search, x = state.trial.search, select(restore, survey.saved, state.x)
     search = search._replace(step=select(restore, 0, search.step))
@@ -127,7 +128,7 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
         x=x,
         direction=select(restore, [0] * len(state.x), state.direction),
         saved=survey.saved,
-        progress=now,
+        ledger=now,
         trial=state.trial._replace(x=x, evaluation=evaluation, search=search),
     )
 
@@ -143,7 +144,7 @@ def _sent_on(solver: Solver, state: State, found: Finding, few: bool) -> tuple[S
         # The chance in the measured diagonal would spoil any symmetry of the problem, so the
         # step goes by the revised one, which leaves out all that chance could explain.
         if state.units is not None:
-            turned = changed | progress.stuck(solver.limits, state.progress)
+            turned = changed | stuck(solver.limits, state.ledger)
         precondition = _site(solver, state).precondition or (lambda v: v)
         step = units.around(learnt, precondition, state.gradient)
         wanted, have = vectors.dots(state.gradient, [found.step, step], dtype, hot=False)
@@ -165,15 +166,15 @@ def _sent_on(solver: Solver, state: State, found: Finding, few: bool) -> tuple[S
 
 def _verdicts(solver: Solver, state: State, found: Finding, gauge: Gauge) -> tuple[Scalar, Scalar]:
     """Whether the run has converged, and whether it has gone as far as rounding allows."""
-    now = state.progress
+    now = state.ledger
     # At the limit of rounding a survey can be lucky, so it takes two, with a vain step between.
     hidden, again = stop.hidden(gauge, found), now.retrying & ~now.doubted
     if gauge.few:
         return stop.converged(gauge, found), hidden & (again | stop.still(gauge, found))
     # A diagonal misses the valleys that lie aslant, so the method's own steps must agree.
-    stuck = progress.stuck(solver.limits, now)
-    settled = stuck | stop.settled(gauge, state.promise, now.nit)
-    return settled & stop.converged(gauge, found), hidden & stuck & now.retrying
+    at_a_loss = stuck(solver.limits, now)
+    settled = at_a_loss | stop.settled(gauge, state.promise, now.nit)
+    return settled & stop.converged(gauge, found), hidden & at_a_loss & now.retrying
 
 
 def _enough(solver: Solver, state: State, survey: Survey, gauge: Gauge) -> Scalar:
@@ -186,7 +187,7 @@ def _enough(solver: Solver, state: State, survey: Survey, gauge: Gauge) -> Scala
 
 def _finding(solver: Solver, state: State, survey: Survey, gauge: Gauge) -> Finding:
     # Negative curvature gets one try. Next to a curved line of minima it is there, and is no use.
-    push = select(state.progress.retrying, 0, 30 * gauge.rounding(_way(state).energy(survey.chart)))
+    push = select(state.ledger.retrying, 0, 30 * gauge.rounding(_way(state).energy(survey.chart)))
     return _way(state).finding(_site(solver, state), survey.chart, push)
 
 
@@ -214,4 +215,4 @@ def _gauge(solver: Solver, state: State) -> Gauge:
     (leverage,) = vectors.sums(
         lambda x, g: [stop.leverage(x, g)], site.x, site.gradient, dtype=site.value.dtype
     )
-    return Gauge(site.value, state.yardstick, leverage, site.epsilon, stop.few(site.x))
+    return Gauge(site.value, state.first_value, leverage, site.epsilon, stop.few(site.x))

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcg import vectors
-from jaxcg.scalars import Scalar, clip, select
-from jaxcg.vectors import Vector
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Scalar, clip, select
+from jaxcg.backend.vectors import Vector
 
 _FAR_OUT = math.log(1000)  # From the typical entry. One such entry calls for a change,
 _BEYOND_CHANCE = math.log(5)  # which is then made to all of these.

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg import vectors
-from jaxcg.scalars import Scalar, select
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Scalar, select
+from jaxcg.backend.vectors import Vector
 from jaxcg.solver.state import Evaluation
-from jaxcg.vectors import Vector
 
 _ROUNDINGS = 100  # Two programs for one function may differ by so many rounding errors in value,
 _SHARE_OF_GRADIENT = 0.1  # and by this much of a gradient that is nearly all rounding.

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 
-from jaxcg import vectors
-from jaxcg.driver.caching import call_compiled
-from jaxcg.driver.call import MethodOption, check_preconditioner, named_rules
+from jaxcg.backend import vectors
+from jaxcg.backend.vectors import Vector
+from jaxcg.problem.caching import call_compiled
+from jaxcg.problem.call import MethodOption, check_preconditioner, named_rules
 from jaxcg.solver import arrival, stored
 from jaxcg.solver.state import Evaluation, State
 from jaxcg.transformations import trees, turning
 from jaxcg.transformations.states import ScaleByCGState
-from jaxcg.vectors import Vector
 
 if TYPE_CHECKING:
     import optax

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcg import vectors
-from jaxcg.scalars import Scalar
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Scalar
 
 _ODD = 0x01000193  # FNV's prime.
 

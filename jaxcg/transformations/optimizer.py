@@ -11,22 +11,23 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 
-from jaxcg import checks, vectors
-from jaxcg.driver import work
-from jaxcg.driver.caching import call_compiled
-from jaxcg.driver.call import MethodOption, check_preconditioner, named_rules
+from jaxcg import checks
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Number, Scalar, first_of, select
+from jaxcg.backend.vectors import Vector
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.linesearch.search import Outcome
-from jaxcg.scalars import Number, Scalar, first_of, select
+from jaxcg.problem import work
+from jaxcg.problem.caching import call_compiled
+from jaxcg.problem.call import MethodOption, check_preconditioner, named_rules
 from jaxcg.solver import iteration, stored
-from jaxcg.solver.progress import hopeless, judge
+from jaxcg.solver.ledger import Reading, judge, within_gtol
 from jaxcg.solver.result import Status, succeeded
 from jaxcg.solver.state import Evaluation, Solver, State
-from jaxcg.transformations import changes, kept, pausing, request, stepping, trees, turning
+from jaxcg.transformations import changes, checkpoint, pausing, request, stepping, trees, turning
 from jaxcg.transformations.states import CGState, SearchInfo
 from jaxcg.transformations.stepping import Step
 from jaxcg.transformations.turning import Options
-from jaxcg.vectors import Vector
 
 if TYPE_CHECKING:
     import optax
@@ -83,7 +84,7 @@ def cg(
             value=zero + jnp.inf,
             grad=trees.stored_gradient(vectors.zeros_like(x), params),
             info=SearchInfo(count, jnp.bool(False)),
-            solver=stored.pack(kept.blank(options(params)) if x else {}),
+            solver=stored.pack(checkpoint.blank(options(params)) if x else {}),
         )
         return stored.apart(state)
 
@@ -101,8 +102,8 @@ def cg(
         state, known = pausing.surveyed(solver, turned, given, known)
         altered = vectors.subtract(given.gradient, vectors.widen(arrival.gradient))
         slope = state.line.slope + vectors.dots(altered, [state.direction], state.scale.dtype)[0]
-        running = state.progress.status == Status.RUNNING
-        wanted, confirm = running & ~state.progress.fresh, running & state.progress.fresh
+        running = state.ledger.status == Status.RUNNING
+        wanted, confirm = running & ~state.ledger.standing, running & state.ledger.standing
         aimed = state._replace(line=state.line._replace(slope=slope))
         untouched = slope == state.line.slope  # By the transformations before this one.
         # A run that has ended evaluates where it stands, since the objective may be another.
@@ -111,7 +112,7 @@ def cg(
         step = step._replace(evaluations=select(running, step.evaluations, 0))
         old, new = trees.stored_evaluation(last, params), given.widened(step.trial.evaluation)
         unnoticed = ~running & ~given.moved & changes.differ(given.x, old, new, given.epsilon)
-        probes, info = state.progress.nfev - turned.progress.nfev, step.info(wanted)
+        probes, info = state.ledger.nfev - turned.ledger.nfev, step.info(wanted)
         status, state = _concluded(solver, state, step, wanted, given.stale | unnoticed, known)
 
         change, (value, gradient, _) = step.change(given.x), step.trial.evaluation
@@ -123,7 +124,7 @@ def cg(
             value=value.astype(given.value.dtype),
             grad=trees.stored_gradient(gradient, params),
             info=info._replace(num_linesearch_steps=step.evaluations + probes),
-            solver=last.solver | stored.pack(kept.of(chosen, state, mark)),
+            solver=last.solver | stored.pack(checkpoint.of(chosen, state, mark)),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -136,13 +137,13 @@ def _turn(
     options, last, arrival, true_gradient, moved = given
     solver, x = options.solver(), trees.unknowns(options.params)
     blank = turning.blank(solver, x, arrival.value)
-    state = turning.arrived(kept.restored(options, last.solver, blank), x, arrival)
+    state = turning.arrived(checkpoint.restored(options, last.solver, blank), x, arrival)
     changed = moved | _objective_changed(solver, state, last)
 
     def along(gradient: Vector, direction: Vector) -> Scalar:
         return vectors.dots(gradient, [direction], blank.scale.dtype)[0]
 
-    reset = "scale", "yardstick", "line", "progress", *(["units"] if state.units else [])
+    reset = "scale", "start_size", "line", "ledger", *(["units"] if state.units else [])
     known = select(
         solver.limits.lenient & succeeded(last.status) & ~changed, last.status, Status.RUNNING
     )
@@ -172,7 +173,7 @@ def _objective_changed(solver: Solver, state: State, last: CGState) -> Scalar:
     news = vectors.subtract(gradient, state.gradient)
     resting = last.info.num_linesearch_steps == 0
     new_gradient = resting & (vectors.dots(news, [news], dtype)[0] != 0)
-    converged = (state.progress.status == Status.CONVERGED) & ~solver.limits.lenient
+    converged = (state.ledger.status == Status.CONVERGED) & ~solver.limits.lenient
     new_gtol = converged & ~solver.limits.met(value, trial.largest)
     return new_value | new_gradient | new_gtol
 
@@ -186,16 +187,14 @@ def _concluded(
     norm = select(jnp.isnan(step.trial.slope), jnp.nan, norm)
     # The point that optax moves to is the only one kept, so no other counts as the lowest.
     search = step.search._replace(lowest_value=jnp.full_like(value, jnp.inf))
-    last, no = state.progress, jnp.bool(False)
-    judged, _ = judge(solver.limits, last, search, value, norm, no, state.epsilon)
+    last, reading = state.ledger, Reading(value, norm, jnp.bool(False))
+    judged, _ = judge(solver.limits, last, search, reading, state.epsilon)
 
     # A verdict on the caller's gradient says nothing if that belonged to another objective.
     status = first_of((wanted, judged.status), (stale, Status.RUNNING), otherwise=last.status)
     status = select((status == Status.RUNNING) & ~stale, known, status)
-    met = solver.limits.met(value, norm) & ~solver.limits.lenient & jnp.isfinite(value)
-    met &= ~hopeless(status)
     # The next turn judges an accepted step. After a failure it finds the retreat already made.
-    progress = select(wanted & ~step.accepted, judged, last)
+    ledger = select(wanted & ~step.search.accepted, judged, last)
     line = state.line._replace(value=step.line.value)
-    state = state._replace(line=line, progress=progress, trial=state.trial._replace(search=search))
-    return select(met, Status.CONVERGED, status), state
+    state = state._replace(line=line, ledger=ledger, trial=state.trial._replace(search=search))
+    return select(within_gtol(solver.limits, status, reading), Status.CONVERGED, status), state

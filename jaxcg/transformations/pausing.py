@@ -3,13 +3,14 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg import vectors
-from jaxcg.scalars import Scalar, select
-from jaxcg.solver import progress, survey
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Scalar, select
+from jaxcg.backend.vectors import Vector
+from jaxcg.solver import survey
+from jaxcg.solver.ledger import stuck
 from jaxcg.solver.result import Status, succeeded
 from jaxcg.solver.state import Evaluation, Solver, State
 from jaxcg.transformations.request import Request
-from jaxcg.vectors import Vector
 
 
 def surveyed(solver: Solver, state: State, given: Request, known: Scalar) -> tuple[State, Scalar]:
@@ -18,22 +19,24 @@ def surveyed(solver: Solver, state: State, given: Request, known: Scalar) -> tup
     `known` is such a success or `RUNNING`. The caller's loop may have a tighter tolerance, so a
     run goes on after its success, until it is stuck.
     """
-    now = state.progress
-    over = succeeded(known) & progress.paused(now)
+    now = state.ledger
+    over = succeeded(known) & now.paused
     now = now._replace(status=select(over, known, now.status), pausing=now.pausing & ~over)
     after = lax.while_loop(
-        lambda state: progress.paused(state.progress),
+        lambda state: state.ledger.paused,
         lambda state: survey.carry_out(_as_transformed(solver, given), state),
-        state._replace(progress=now),
+        state._replace(ledger=now),
     )
-    status = after.progress.status
-    found = succeeded(status) & progress.paused(now)
-    going = found & ~progress.stuck(solver.limits, now)
+    status = after.ledger.status
+    found = succeeded(status) & now.paused
+    going = found & ~stuck(solver.limits, now)
     # The point that optax holds is the only one kept, so no probe counts as the lowest.
-    now = after.progress._replace(
-        status=select(going, Status.RUNNING, status), fresh=now.fresh, saved_value=now.saved_value
+    now = after.ledger._replace(
+        status=select(going, Status.RUNNING, status),
+        standing=now.standing,
+        saved_value=now.saved_value,
     )
-    return after._replace(x=state.x, progress=now), select(found, status, known)
+    return after._replace(x=state.x, ledger=now), select(found, status, known)
 
 
 def _as_transformed(solver: Solver, given: Request) -> Solver:

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg import collectives, vectors
-from jaxcg.scalars import Scalar, select
+from jaxcg.backend import collectives, vectors
+from jaxcg.backend.scalars import Scalar, select
+from jaxcg.backend.vectors import Vector
+from jaxcg.problem.objective import Objective, Replay, traced_objective
 from jaxcg.solver import stored
-from jaxcg.solver.objective import Objective, Replay, traced_objective
 from jaxcg.solver.state import Evaluation
 from jaxcg.transformations import changes, fingerprint, trees
-from jaxcg.vectors import Vector
 
 _THE_CALL = """{name} searches along a line, so it needs {missing}. Call it like this:
 

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcg import checks, vectors
+from jaxcg import checks
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Scalar, as_dtype, clip, select
 from jaxcg.directions import names
-from jaxcg.driver.call import named_rules
 from jaxcg.linesearch import search as searches
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.linesearch.search import Line
-from jaxcg.scalars import Scalar, as_dtype, clip, select
+from jaxcg.problem.call import named_rules
 from jaxcg.solver import state, stored
 from jaxcg.solver.state import Solver
 from jaxcg.transformations import request, stepping, trees, turning
@@ -30,6 +31,8 @@ _UNUSED: Any = names.method("FR")  # A state needs a method. This one holds no v
 
 
 class _Memory(NamedTuple):
+    """The names of these fields are stored."""
+
     line: Line
     length: Scalar  # A running mean of the logarithm of the best step along each line.
     mark: Scalar
@@ -92,7 +95,9 @@ def scale_by_hager_zhang_linesearch(
             value=value.astype(given.value.dtype),
             grad=trees.stored_gradient(gradient, params),
             info=step.info(jnp.bool(True)),
-            solver=stored.pack(_Memory(line, select(step.accepted, length, memory.length), mark)),
+            solver=stored.pack(
+                _Memory(line, select(step.search.accepted, length, memory.length), mark)
+            ),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcg.backend.scalars import Scalar, first_of, select
+from jaxcg.backend.vectors import Vector
 from jaxcg.linesearch.search import Line, Outcome, Search, begin
-from jaxcg.scalars import Scalar, first_of, select
 from jaxcg.solver import iteration
 from jaxcg.solver.state import Evaluation, Solver, State, Trial
 from jaxcg.transformations import trees
 from jaxcg.transformations.request import Request
 from jaxcg.transformations.states import SearchInfo
-from jaxcg.vectors import Vector
 
 _MOST_PARABOLAS = 10
 
@@ -34,13 +34,8 @@ class Step(NamedTuple):
     search: Search  # As it ended, with the step that was taken.
     evaluations: Scalar
 
-    @property
-    def accepted(self) -> Scalar:
-        outcome = self.search.outcome
-        return (outcome == Outcome.ACCEPTED) | (outcome == Outcome.QUADRATIC)
-
     def info(self, wanted: Scalar) -> SearchInfo:
-        return SearchInfo(self.evaluations, wanted & ~self.accepted & (self.line.slope != 0))
+        return SearchInfo(self.evaluations, wanted & ~self.search.accepted & (self.line.slope != 0))
 
     def change(self, x: Vector) -> Vector:
         return select(self.evaluations > 0, trees.change(x, self.trial.x), [0] * len(x))
@@ -67,7 +62,7 @@ def take(
         single = (stage == _Stage.REFRESH) | (stage == _Stage.LAND)
         now = state._replace(
             line=line,
-            progress=state.progress._replace(fresh=single),
+            ledger=state.ledger._replace(standing=single),
             trial=trial._replace(search=begin(line, length, first.noise)),
         )
         trial = iteration.finish_search(solver, now).trial
@@ -108,6 +103,6 @@ def take(
     # A line may begin at an interpolated point, which can turn out worse than the caller's.
     value = step.trial.evaluation.value.astype(zero.dtype)
     rounding = state.epsilon**0.7 * abs(request.value)
-    worse = ~step.accepted & ~(value <= request.value + rounding)
+    worse = ~step.search.accepted & ~(value <= request.value + rounding)
     worse &= wanted & (state.line.value != request.value)
     return select(worse, start._replace(evaluations=step.evaluations), step)

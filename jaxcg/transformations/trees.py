@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg import vectors
-from jaxcg.solver import pytrees
+from jaxcg import pytrees
+from jaxcg.backend import vectors
+from jaxcg.backend.vectors import Vector
 from jaxcg.solver.state import Evaluation
-from jaxcg.vectors import Vector
 
 
 def with_arrays(params: Any) -> Any:

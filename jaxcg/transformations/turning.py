@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg import vectors
-from jaxcg.driver import functions
-from jaxcg.driver.call import Rules
-from jaxcg.scalars import Number, Scalar, as_dtype
-from jaxcg.solver import pytrees, state
+from jaxcg import pytrees
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Number, Scalar, as_dtype
+from jaxcg.backend.vectors import Vector
+from jaxcg.problem import functions
+from jaxcg.problem.call import Rules
+from jaxcg.problem.objective import Objective
+from jaxcg.solver import state
 from jaxcg.solver.limits import Limits, make_limits
-from jaxcg.solver.objective import Objective
 from jaxcg.solver.state import Evaluation, Solver, State, no_objective
 from jaxcg.transformations import trees
-from jaxcg.vectors import Vector
 
 NEW_STATE = "Call init again for these parameters."
 

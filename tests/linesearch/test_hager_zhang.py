@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxcg
+from jaxcg.backend.scalars import as_dtype
 from jaxcg.linesearch import hager_zhang, interpolation
 from jaxcg.linesearch.interpolation import Sample
 from jaxcg.linesearch.search import Line, Outcome, begin
-from jaxcg.scalars import as_dtype
 from tests.support import rosenbrock, steps
 
 SEARCHES = {
@@ -139,8 +139,8 @@ def test_a_failed_search_is_retried_along_the_step_of_a_survey(method):
         failures = []
 
         def tamper(state):
-            progress, trial = state.progress, state.trial
-            if progress.nit != 3 or progress.fresh or (progress.retrying and not retries_too):
+            ledger, trial = state.ledger, state.trial
+            if ledger.nit != 3 or ledger.standing or (ledger.retrying and not retries_too):
                 return state
             failures.append(state)
             search = trial.search._replace(outcome=jnp.int32(Outcome.FAILED))

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcg import vectors
+from jaxcg.backend import vectors
 
 
 @pytest.mark.parametrize("shape", [(), (0,), (7,), (1024,), (37, 41)])

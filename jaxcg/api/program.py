@@ -1,0 +1,49 @@
+"""What is compiled for a call: a loop for one problem, another for a batch, and derivatives."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax.custom_batching import custom_vmap
+
+from jaxcg.backend import collectives, modes, sharding
+from jaxcg.derivatives import implicit
+from jaxcg.loops import lanes, nested
+from jaxcg.loops.lanes import Plan
+from jaxcg.problem import lifting
+from jaxcg.problem.call import Call
+from jaxcg.problem.traced import Inputs, trace
+from jaxcg.solver.result import Result
+from jaxcg.watching.bars import BatchBar
+from jaxcg.watching.watcher import Watcher
+
+
+def solve(call: Call, watcher: Watcher | None, plan: Plan | None = None) -> Result:
+    """The result, whose `x` and `jac` are lists of leaves. The plan is for use under `vmap`."""
+    problem, inputs = trace(call, watcher)
+
+    def together(size: int, mapped: Sequence[Any], inputs: Inputs) -> tuple[Result, Any]:
+        quiet = watcher and watcher.callback and dataclasses.replace(watcher, progress=False)
+        # With several devices the batch may be sharded unseen, and a refill would gather it.
+        bar = BatchBar(size) if watcher and watcher.progress else None
+        default = Plan(None if sharding.one_device() else size, bar)
+        with sharding.mesh_of(inputs), modes.broadcasting():
+            result = lanes.solve(
+                problem._replace(watcher=quiet), inputs, mapped[0], plan or default
+            )
+        return result, jax.tree.map(lambda _: True, result)
+
+    alone = functools.partial(nested.solve, problem)
+    # A function that names a mapped axis needs JAX's own batching, which alone keeps the name.
+    functions = [each.jaxpr for each in (problem.evaluate, problem.precondition) if each]
+    functions += lifting.jaxprs_in(call.rules)
+    if any(map(collectives.names_mapped_axis, functions)):
+        in_step = functools.partial(lanes.in_step, problem, bar=plan.bar if plan else None)
+        unwatched = watcher is None and (plan is None or plan.bar is None)
+        return implicit.differentiable(alone if unwatched else in_step, problem, inputs)
+    either: Any = custom_vmap(alone)
+    either.def_vmap(together)
+    native = bool(problem.evaluate.jaxpr.effects) and plan is None and watcher is None
+    return implicit.differentiable(alone if native else either, problem, inputs)

@@ -1,0 +1,165 @@
+"""`scipy_method`, the front door for objectives that JAX cannot trace."""
+
+import dataclasses
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxcg import checks
+from jaxcg.linesearch.conditions import LineSearch
+from jaxcg.loops.ask_tell import AskTell
+from jaxcg.problem.call import MethodOption, Rules, named_rules
+from jaxcg.problem.host_objective import HostObjective
+from jaxcg.solver.limits import make_limits
+from jaxcg.solver.result import Result, Status
+
+# The codes of SciPy's own gradient methods. Any other failure is its "precision loss", 2.
+_SCIPY_STATUS = {
+    Status.CONVERGED: 0,
+    Status.CONVERGED_TO_ROUNDING: 0,
+    Status.MAX_ITERATIONS: 1,
+    Status.MAX_EVALUATIONS: 1,
+    Status.NAN_VALUE: 3,
+    Status.INFINITE_VALUE: 3,
+    Status.NONFINITE_GRADIENT: 3,
+    Status.NONFINITE_START: 3,
+    Status.STOPPED: 99,
+}
+
+
+def scipy_method(
+    name: MethodOption = "auto", *, linesearch: str | LineSearch | None = None
+) -> Callable[..., Any]:
+    """A `method=` for `scipy.optimize.minimize`.
+
+    The objective is ordinary Python, and gets float64 NumPy arrays whatever JAX's settings.
+    Without `jac`, gradients come from central differences. The options are `gtol`, `norm`,
+    `maxiter`, `maxfev`, `eps`, `disp` and `return_all`.
+
+    Args:
+        name: A method, as for `minimize`.
+        linesearch: As for `minimize`.
+
+    Example:
+        >>> import jaxcg
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> result = minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=jaxcg.scipy_method("GHZ1"))
+        >>> print(result.success, result.x.round(4))
+        True [1. 1.]
+    """
+    return _Method(named_rules(name, linesearch))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Method:
+    rules: Rules
+
+    def __call__(
+        self,
+        fun: Callable[..., Any],
+        x0: Any = None,
+        args: tuple[Any, ...] = (),
+        *,
+        jac: Callable[..., Any] | None = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Callable[..., Any] | None = None,
+        tol: float | None = None,
+        gtol: float | None = None,
+        norm: float = math.inf,
+        maxiter: int | None = None,
+        maxfev: int | None = None,
+        eps: Any = None,
+        disp: bool = False,
+        return_all: bool = False,
+        **unknown: Any,
+    ) -> Any:
+        from scipy.optimize import OptimizeResult
+
+        if x0 is None:
+            raise TypeError(
+                "scipy_method is for scipy.optimize.minimize. Here, pass the name alone."
+            )
+        _refuse_or_warn(x0, bounds, constraints, hess is not None or hessp is not None, unknown)
+        x0 = np.array(x0, np.float64, ndmin=1)
+        objective = HostObjective(fun, jac, args, eps)
+        if maxfev is not None:  # As in SciPy, it counts the calls for finite differences too.
+            calls = 1 if jac else 1 + 2 * x0.size
+            checks.require(f"maxfev >= {calls}", lambda cap: cap >= calls, maxfev=maxfev)
+            maxfev = maxfev // calls if math.isfinite(maxfev) else maxfev
+        limits = make_limits(
+            tol if gtol is None else gtol, norm, False, maxiter, maxfev, np.float64
+        )
+
+        run, iterates = AskTell(self.rules, limits, x0, estimates=jac is None), [x0]
+        while not run.finished:
+            reached = run.tell(*objective(run.ask()))
+            if reached is not None and return_all:
+                iterates.append(np.array(reached.x))
+            if reached is not None and callback is not None and _stops(callback, reached):
+                run.stop()
+
+        end = run.result()
+        status = Status(int(end.status))
+        result = OptimizeResult(
+            x=np.array(end.x),
+            fun=float(end.fun),
+            jac=np.array(end.jac),
+            nit=int(end.nit),
+            nfev=objective.nfev,
+            njev=int(end.nfev),
+            success=bool(end.success),
+            status=_SCIPY_STATUS.get(status, 2),
+            message=f"{status.name}: {end.message}".replace("the result as", "its x as"),
+            **({"allvecs": iterates} if return_all else {}),
+        )
+        if disp:
+            print(result.message)
+            print(f"f = {result.fun:g} after {result.nit} steps and {result.nfev} calls.")
+        return result
+
+
+def _refuse_or_warn(
+    x0: Any, bounds: Any, constraints: Any, has_hessian: bool, unknown: dict[str, Any]
+) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    if bounds is not None or constraints:
+        raise ValueError(
+            "jaxcg cannot handle bounds or constraints. Use method='L-BFGS-B' or 'SLSQP', or "
+            "change variables, for example x = exp(u) to keep x positive."
+        )
+    if np.iscomplexobj(x0) or np.size(x0) == 0:
+        raise ValueError("x0 must hold at least one number, and only real ones.")
+    if has_hessian:
+        warnings.warn("jaxcg does not use hess or hessp.", RuntimeWarning, stacklevel=4)
+    if unknown:
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
+        )
+
+
+def _stops(callback: Callable[..., Any], reached: Result) -> bool:
+    """Call either of SciPy's two kinds of callback."""
+    from scipy.optimize import OptimizeResult
+
+    try:
+        by_name = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # Some built-in functions have no signature.
+        by_name = False
+    x = np.array(reached.x)
+    try:
+        if by_name:
+            fun, jac, nit = float(reached.fun), np.array(reached.jac), int(reached.nit)
+            callback(intermediate_result=OptimizeResult(x=x, fun=fun, jac=jac, nit=nit))
+        else:
+            callback(x)
+    except StopIteration:
+        return True
+    return False

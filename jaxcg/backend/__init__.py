@@ -1,0 +1,1 @@
+"""The one floor that knows the platform, with every workaround for its compiler."""

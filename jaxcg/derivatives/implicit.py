@@ -1,0 +1,95 @@
+"""A solve whose derivatives come from the implicit function theorem, not from its iterations."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg.backend import modes, vectors
+from jaxcg.backend.scalars import Scalar, select
+from jaxcg.backend.vectors import Vector
+from jaxcg.derivatives import hessian, second_order, tangents
+from jaxcg.problem import work
+from jaxcg.problem.traced import Inputs, Problem
+from jaxcg.solver.result import Result
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def differentiable(solve: Callable[[Inputs], Result], problem: Problem, inputs: Inputs) -> Result:
+    """`solve(inputs)`, which makes the gradient of the problem's objective vanish.
+
+    A solution depends on `inputs.data` alone. The derivatives of a failed solve are NaN.
+    """
+    return solve(inputs)
+
+
+@functools.partial(differentiable.defjvp, symbolic_zeros=True)
+def _differentiable_jvp(
+    solve: Callable[[Inputs], Result], problem: Problem, primals: Any, changes: Any
+) -> tuple[Result, Result]:
+    (inputs,), (dots,), evaluate = primals, changes, problem.evaluate
+    with modes.broadcasting():
+        result = differentiable(solve, problem, inputs)
+    x, data = result.x, inputs.data
+    # JAX transposes a linear solve only if each leaf of its right side depends on a tangent.
+    tied = functools.partial(tangents.tied, tangents.zero(dots))
+    direct = tangents.of_evaluation(problem, x, inputs, dots)
+
+    # In real coordinates the Hessian is symmetric, also for complex unknowns.
+    def gradient(parts: Vector) -> Vector:
+        return _real(evaluate(_from_real(parts, x), data).gradient)
+
+    def precondition(parts: Vector) -> Vector:
+        given = problem.solver(inputs).precondition
+        return parts if given is None else _real(given(vectors.widen(_from_real(parts, x))))
+
+    target = _real(tied([-leaf for leaf in direct.gradient]))
+    epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in x)
+    linearize: second_order.Linearize = jax.linearize
+    if problem.forward is not None:
+        linearize = second_order.without_reverse_mode(evaluate.jaxpr)
+    elif work.has_rules(evaluate.jaxpr) and work.has_reverse_mode(evaluate.jaxpr):
+        linearize = second_order.by_symmetry
+    linearized = functools.partial(linearize, gradient)
+    x_dot = _from_real(hessian.solve(linearized, _real(x), precondition, epsilon, target), x)
+
+    # Where a failed solve ends does depend on its start, and that derivative too must be NaN.
+    from_start = [0 * dot for dot in tangents.filled(dots.start, x)]
+    x_dot = _if_solved(result.success, vectors.add(x_dot, from_start))
+    total = tangents.of_evaluation(problem, x, inputs, dots, x_dot)
+    # The gradient vanishes, so the value's derivative needs no linear solve.
+    ignored = sum(leaf.real.sum().astype(result.fun.dtype) for leaf in from_start)
+    (value_dot,) = tied([direct.value + ignored])
+    return result, dataclasses.replace(
+        jax.tree.map(tangents.no_change, result),
+        x=x_dot,
+        fun=_if_solved(result.success, [value_dot])[0],
+        jac=[leaf.conj() for leaf in total.gradient],
+        aux=total.aux,
+    )
+
+
+def _real(vector: Vector) -> Vector:
+    return vectors.to_real(vectors.widen(vector))
+
+
+def _from_real(parts: Vector, like: Vector) -> Vector:
+    pairs = zip(vectors.from_real(parts, like), like, strict=True)
+    return [leaf.astype(x.dtype) for leaf, x in pairs]
+
+
+def _if_solved(success: Scalar, tangent: Vector) -> Vector:
+    """The tangent, or NaN. In reverse mode a failed solve that the caller masks out adds 0."""
+
+    def forward(_: Any, tangent: Vector) -> Vector:
+        return select(success, tangent, [jnp.nan] * len(tangent))
+
+    def backward(_: Any, cotangent: Vector) -> Vector:
+        unused = functools.reduce(jnp.logical_and, [jnp.all(leaf == 0) for leaf in cotangent])
+        return select(unused, cotangent, forward(None, cotangent))
+
+    return lax.custom_linear_solve(lambda v: v, tangent, forward, backward)

@@ -1,0 +1,141 @@
+"""How an evaluation changes with its data. What has no tangent is not differentiated."""
+
+import functools
+from collections.abc import Callable
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxcg.backend import collectives, vectors
+from jaxcg.backend.vectors import Vector
+from jaxcg.derivatives import second_order
+from jaxcg.derivatives.second_order import Linearize
+from jaxcg.problem.objective import Replay
+from jaxcg.problem.traced import Inputs, Problem
+from jaxcg.solver.state import Evaluation
+
+
+def of_evaluation(
+    problem: Problem, x: Vector, inputs: Inputs, dots: Inputs, x_dot: Vector | None = None
+) -> Evaluation:
+    """The tangent of the evaluation at x, which moves only if `x_dot` is given."""
+    if problem.forward is None:
+        evaluate, moved, moving = _in_what_moves(problem.evaluate, inputs.data, dots.data)
+        if x_dot is None:
+            return jax.jvp(lambda moved: evaluate(x, moved), (moved,), (moving,))[1]
+        return jax.jvp(evaluate, (x, moved), (x_dot, moving))[1]
+
+    # The gradient runs a loop or a callback, which JAX cannot transpose. So go back to the value.
+    forward, read, read_dots = _in_what_moves(problem.forward, inputs.forward, dots.forward)
+    tie = functools.partial(_tied_tree, zero(dots))
+    point, step = (x, read), tie((x_dot or vectors.zeros_like(x), read_dots))
+    joint = jax.grad(lambda point: forward(*point)[0])
+    linearize = second_order.without_reverse_mode(problem.evaluate.jaxpr)
+    slopes, curve = linearize(joint, point)
+    like = problem.evaluate.shapes
+    terms = map(jnp.multiply, jax.tree.leaves(slopes), jax.tree.leaves(step))
+    value = sum(term.real.sum().astype(like.value.dtype) for term in terms)
+    gradient = [leaf.conj() for leaf in _symmetric(curve, step, tie)[0]]
+    aux = _of_aux(lambda point: forward(*point), point, step, tie, linearize)
+    return Evaluation(value, gradient, aux)  # type: ignore[arg-type]
+
+
+def _in_what_moves(replay: Replay, data: list[Any], dots: list[Any]) -> tuple[Any, Any, Any]:
+    """The function of x and of the data that have tangents, those data, and their tangents."""
+    moving = {place: dot for place, dot in enumerate(dots) if _moves(dot)}
+
+    def function(x: Vector, moved: dict[int, Any]) -> Any:
+        return replay(x, [moved.get(place, array) for place, array in enumerate(data)])
+
+    return function, {place: data[place] for place in moving}, moving
+
+
+def _symmetric(hessian: Callable[[Any], Any], step: Any, tie: Callable[[Any], Any]) -> Any:
+    """`hessian(step)`, in a form that JAX transposes by applying it again.
+
+    The solution of the symmetric system H·a − b = 0, −a = −step has b = H·step.
+    """
+
+    def product(pair: Any) -> Any:
+        return jax.tree.map(jnp.subtract, hessian(pair[0]), pair[1]), negative(pair[0])
+
+    def solve(_: Any, pair: Any) -> Any:
+        first = negative(pair[1])
+        return first, jax.tree.map(jnp.subtract, hessian(first), pair[0])
+
+    def negative(tree: Any) -> Any:
+        return jax.tree.map(jnp.negative, tree)
+
+    target = tie(jax.tree.map(jnp.zeros_like, step)), negative(step)
+    return lax.custom_linear_solve(product, target, solve, symmetric=True)[1]
+
+
+def _of_aux(
+    forward: Callable[[Any], Any], point: Any, step: Any, tie: Any, linearize: Linearize
+) -> Any:
+    """The tangent of the aux, by rules that only go in reverse, in a form that goes both ways."""
+    aux, pull_back = jax.vjp(lambda point: forward(point)[1], point)
+    leaves, structure = jax.tree.flatten(aux)
+    moves = [jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves]
+
+    def whole(parts: list[Any]) -> Any:
+        remaining = iter(parts)
+        pairs = zip(leaves, moves, strict=True)
+        return jax.tree.unflatten(
+            structure, [next(remaining) if m else no_change(v) for v, m in pairs]
+        )
+
+    def parts_at(point: Any) -> list[Any]:
+        return list(compress(jax.tree.leaves(forward(point)[1]), moves))
+
+    def product(pair: Any) -> Any:
+        return pair[0], vectors.subtract(pair[1], jax.jvp(parts_at, (point,), (pair[0],))[1])
+
+    def pushed(_: Any, pair: Any) -> Any:
+        # Under `vjp` the rules give way to their forward passes, which are plain code.
+        derivative = linearize(lambda point: jax.vjp(parts_at, point)[0], point)[1]
+        return pair[0], vectors.add(pair[1], derivative(pair[0]))
+
+    def pulled(_: Any, pair: Any) -> Any:
+        return jax.tree.map(jnp.add, pair[0], pull_back(whole(pair[1]))[0]), pair[1]
+
+    if not any(moves):
+        return whole([])
+    target = step, tie(vectors.zeros_like(list(compress(leaves, moves))))
+    return whole(lax.custom_linear_solve(product, target, pushed, pulled)[1])
+
+
+def no_change(leaf: jax.Array) -> Any:
+    inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
+
+
+def _tied_tree(zero: jax.Array | None, tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: tied(zero, [leaf])[0], tree)
+
+
+def filled(dots: list[Any], like: Vector) -> Vector:
+    pairs = zip(dots, like, strict=True)
+    return [dot if _moves(dot) else jnp.zeros_like(leaf) for dot, leaf in pairs]
+
+
+def zero(dots: Inputs) -> jax.Array | None:
+    """A 0 that JAX takes for a linear function of the tangents, even if they are not finite."""
+    dot = min(filter(_moves, jax.tree.leaves(dots)), key=jnp.ndim, default=None)
+    if dot is None:
+        return None
+    total = jnp.where(False, dot.real, 0).sum()
+    return lax.psum(total, collectives.varying(total))
+
+
+def tied(zero: jax.Array | None, vector: Vector) -> Vector:
+    return vector if zero is None else [leaf + zero.astype(leaf.dtype) for leaf in vector]
+
+
+def _moves(dot: Any) -> bool:
+    return not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0

@@ -1,1 +1,0 @@
-"""What runs the iteration: the checked call, the traced problem, the loops, and derivatives."""

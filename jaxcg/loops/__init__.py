@@ -1,0 +1,1 @@
+"""Who drives the iteration."""

@@ -1,0 +1,139 @@
+"""A caller's problem and options: checked on the way in, and restored on the way out."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcg import checks, pytrees
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Number, as_dtype
+from jaxcg.backend.vectors import Vector
+from jaxcg.directions import names
+from jaxcg.directions.method import Method, Recipe
+from jaxcg.linesearch.conditions import LineSearch, line_search
+from jaxcg.problem import starts
+from jaxcg.problem.caching import call_compiled
+from jaxcg.problem.objective import Objective
+from jaxcg.solver import stored
+from jaxcg.solver.limits import Limits, make_limits
+from jaxcg.solver.result import Result
+
+MethodOption = str | Recipe | Callable[..., Any]
+
+
+class Rules(NamedTuple):
+    """A method and a line search, as the caller chose them."""
+
+    method: str | Recipe
+    linesearch: str | LineSearch | None
+
+    def fit(
+        self, x: Vector, preconditioned: bool, dtype: Any, work: float = 0
+    ) -> tuple[Method, LineSearch]:
+        recipe = names.method(self.method) if isinstance(self.method, str) else self.method
+        method, search = recipe.fit(x, preconditioned, work), self.linesearch
+        search = line_search(search) if isinstance(search, str) else search
+        return as_dtype((method, search or method.linesearch), dtype)
+
+
+class Call(NamedTuple):
+    objective: Any  # An `Objective`, or the `Lifted` form of one.
+    start: Vector
+    rules: Rules
+    limits: Limits
+    earlier: Result | None  # The run to continue, without its vectors.
+    history: int
+    keep_state: bool
+
+    def compiled(self, function: Callable[..., Any], *more: Any) -> Any:
+        """`function(call, *more)`, compiled once for calls that differ only in their numbers."""
+        bare = self._replace(objective=self.objective._replace(args=()))
+        return call_compiled(_with_args, (function, bare, more), self.objective.args)
+
+
+def _with_args(given: Any, args: tuple[Any, ...]) -> Any:
+    function, call, more = given
+    return function(call._replace(objective=call.objective._replace(args=args)), *more)
+
+
+def checked(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    *,
+    method: MethodOption,
+    linesearch: str | LineSearch | None,
+    gtol: Number | None,
+    norm: float,
+    relative: bool,
+    maxiter: Number | None,
+    maxfev: Number | None,
+    jac: Callable[..., Any] | bool | None,
+    has_aux: bool,
+    preconditioner: Callable[[Any], Any] | None,
+    history: int | None,
+    keep_state: bool,
+) -> tuple[Call, Any]:
+    """The call, and the starting point in the caller's structure."""
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, but got {fun!r}. Call minimize(fun, x0).")
+    if not (jac is None or isinstance(jac, bool) or callable(jac)):
+        raise TypeError(f"jac must be a function, True, or None for autodiff, but got {jac!r}.")
+    check_preconditioner(preconditioner)
+    length = checks.count("history", history or 0, least=0, meaning="iterates to record")
+    earlier = None
+    if isinstance(x0, Result):
+        x0, earlier = x0.x, dataclasses.replace(x0, x=None, jac=None, aux=None)
+        stored.require_readable(earlier.state)
+    else:
+        x0 = starts.read(x0)
+    start = pytrees.unknowns(x0)
+    dtype = vectors.real_dtype(*(jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in start))
+    limits = make_limits(gtol, norm, relative, maxiter, maxfev, dtype)
+
+    # Constants hold the places of the unknowns, whose values travel in `start`.
+    places = pytrees.with_unknowns(x0, [0.0] * len(start))
+    args = args if isinstance(args, tuple) else (args,)
+    objective = Objective(fun, jac or False, bool(has_aux), preconditioner, args, places)
+    rules = checked_rules(method, linesearch, dtype)
+    return Call(objective, start, rules, limits, earlier, length, bool(keep_state)), x0
+
+
+def check_preconditioner(preconditioner: Any) -> None:
+    if not (preconditioner is None or callable(preconditioner)):
+        raise TypeError("preconditioner must be a function. For a matrix P, use lambda v: P @ v.")
+
+
+def checked_rules(method: Any, linesearch: Any, dtype: Any = np.float64) -> Rules:
+    if isinstance(method, int | float):
+        raise TypeError(
+            f"Expected a name or a result of jaxcg.method(...), but got {method!r}. "
+            "There is no learning rate: a line search finds each step."
+        )
+
+    def option(builder: str, given: Any, kind: type) -> Any:
+        if isinstance(given, str):
+            return given
+        if not isinstance(given, kind):
+            raise TypeError(
+                f"Expected a name or a result of jaxcg.{builder}(...), but got {given!r}."
+            )
+        return as_dtype(given, dtype)
+
+    return Rules(
+        option("method", names.method(method) if callable(method) else method, Recipe),
+        None if linesearch is None else option("line_search", linesearch, LineSearch),
+    )
+
+
+def named_rules(method: MethodOption, linesearch: Any) -> Rules:
+    """Rules for later use. Names are looked up now, so a wrong one shows where it was written."""
+    rules = checked_rules(
+        names.method(method) if isinstance(method, str) else method,
+        line_search(linesearch) if isinstance(linesearch, str) else linesearch,
+    )
+    checks.require_scalars("Each parameter of a method or a line search", rules)
+    return rules

@@ -1,0 +1,80 @@
+"""Go on from the result of an earlier call."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Scalar, select
+from jaxcg.backend.vectors import Vector
+from jaxcg.solver import iteration, layout, stored
+from jaxcg.solver.result import Result, Status
+from jaxcg.solver.state import Solver, State
+
+_CUT_SHORT = (
+    Status.CONVERGED,  # To a looser gtol.
+    Status.MAX_ITERATIONS,
+    Status.MAX_EVALUATIONS,
+    Status.STOPPED,
+    Status.INTERRUPTED,
+)
+
+
+def work_as_before(
+    fit: Callable[[float], Any], x: Vector, work: float, earlier: Result | None
+) -> float:
+    """A cost of an evaluation for which `"auto"` takes the memory that the earlier run kept."""
+    if earlier is None or earlier.state is None:
+        return work
+    kept = {name: jnp.shape(array) for name, array in earlier.state.items()}
+
+    def suits(work: float) -> bool:
+        memory = jax.eval_shape(lambda x: fit(work).init(vectors.widen(x), "float32"), x)
+        wanted = stored.pack({"memory": memory}).items()
+        return all(kept.get(name, leaf.shape) == leaf.shape for name, leaf in wanted)
+
+    return next(filter(suits, (work, 0, math.inf)), work)
+
+
+def resume(solver: Solver, start: State, earlier: Result) -> State:
+    """The state that the earlier run kept if it still holds, or else `start`, counting on."""
+    nit, nfev = earlier.nit, earlier.nfev
+    if earlier.state is None:
+        return _counting_from(start, nit, nfev)
+    advice = "To start afresh from there, pass result.x as x0."
+    kept = stored.unpack(earlier.state, layout.stowed(start), advice)
+    kept = layout.unstowed(kept, earlier.state["format"], start.units is not None)
+    # On several devices a trial does not note its largest slope.
+    largest = vectors.largest(vectors.widen(kept.trial.evaluation.gradient), start.scale.dtype)
+    kept = kept._replace(trial=kept.trial._replace(largest=largest))
+
+    # The objective may have changed, which one evaluation shows.
+    limits, value = solver.limits, earlier.fun.astype(start.scale.dtype)
+    worthwhile = jnp.isin(earlier.status, jnp.array(_CUT_SHORT, "int32"))
+    worthwhile &= (limits.maxiter > nit) & (limits.maxfev - nfev >= 3)
+    now = lax.cond(
+        worthwhile, lambda: solver.evaluate(start.x).value.astype(value.dtype), lambda: value
+    )
+    same = worthwhile & (abs(now - value) <= 16 * start.epsilon * abs(value))
+    nfev += worthwhile.astype(nfev.dtype)
+
+    # Success is never taken on trust from the kept gradient.
+    end, search = iteration.review(solver, kept).end, kept.trial.search
+    surveyed = kept.ledger.pausing & (search.trials == 0)
+    kept = kept._replace(
+        ledger=kept.ledger._replace(standing=kept.ledger.standing | surveyed),
+        trial=kept.trial._replace(search=search._replace(step=select(surveyed, 0, search.step))),
+    )
+    return select(
+        same & ~limits.met(end.value, end.norm),
+        _counting_from(kept, kept.ledger.nit, nfev - kept.trial.search.trials),
+        _counting_from(start, nit, nfev),
+    )
+
+
+def _counting_from(state: State, nit: Scalar, nfev: Scalar) -> State:
+    return state._replace(ledger=state.ledger._replace(nit=nit, nfev=nfev))
