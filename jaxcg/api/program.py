@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxcg.backend import collectives, modes, sharding
 from jaxcg.derivatives import implicit
-from jaxcg.loops import lanes, nested
+from jaxcg.loops import lanes, single
 from jaxcg.loops.lanes import Plan
 from jaxcg.problem import lifting
 from jaxcg.problem.call import Call
@@ -26,16 +26,15 @@ def solve(call: Call, watcher: Watcher | None, plan: Plan | None = None) -> Resu
 
     def together(size: int, mapped: Sequence[Any], inputs: Inputs) -> tuple[Result, Any]:
         quiet = watcher and watcher.callback and dataclasses.replace(watcher, progress=False)
-        # With several devices the batch may be sharded unseen, and a refill would gather it.
         bar = BatchBar(size) if watcher and watcher.progress else None
-        default = Plan(None if sharding.one_device() else size, bar)
+        default = Plan(None, bar, whole=False)
         with sharding.mesh_of(inputs), modes.broadcasting():
             result = lanes.solve(
                 problem._replace(watcher=quiet), inputs, mapped[0], plan or default
             )
         return result, jax.tree.map(lambda _: True, result)
 
-    alone = functools.partial(nested.solve, problem)
+    alone = functools.partial(single.solve, problem)
     # A function that names a mapped axis needs JAX's own batching, which alone keeps the name.
     functions = [each.jaxpr for each in (problem.evaluate, problem.precondition) if each]
     functions += lifting.jaxprs_in(call.rules)

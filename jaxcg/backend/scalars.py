@@ -1,6 +1,5 @@
 """Branch-free arithmetic on scalars."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -11,8 +10,6 @@ from jax import lax
 Scalar = jax.Array
 Number = float | jax.Array
 T = TypeVar("T")
-
-_BARRIERS_HOLD = jax.__version_info__ >= (0, 12)
 
 
 def select(condition: Scalar, if_true: Any, if_false: Any) -> Any:
@@ -41,33 +38,6 @@ def first_of(*cases: tuple[Scalar, Any], otherwise: Any) -> Any:
     for condition, value in reversed(cases):
         otherwise = select(condition, value, otherwise)
     return otherwise
-
-
-def either(condition: Scalar, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """A choice between two cheap computations. Only a CPU gains by deciding first."""
-    if jax.default_backend() == "cpu":
-        return lax.cond(condition, if_true, if_false)
-    return select(condition, if_true(), if_false())
-
-
-def once(tree: T) -> T:
-    """These values, computed once however many results depend on them.
-
-    XLA's CPU backend makes a kernel for each result, and repeats in it all the cheap work that
-    leads there. In a batch that is most of the time. Integers must be small codes, above −2.
-    """
-    if jax.default_backend() != "cpu":
-        return tree
-    # Before JAX 0.12 the barrier is dropped too early, but a square root is never repeated.
-    return lax.optimization_barrier(tree) if _BARRIERS_HOLD else jax.tree.map(_through_root, tree)
-
-
-def _through_root(value: Scalar) -> Scalar:
-    if value.dtype == bool:
-        return jnp.sqrt(value.astype("float32")) > 0.5
-    if value.dtype.kind != "i":
-        return value
-    return (jnp.sqrt(value.astype("float32") + 2) ** 2 + 0.5).astype(value.dtype) - 2
 
 
 def clip(value: Scalar, lower: Number, upper: Number) -> Scalar:

@@ -6,11 +6,6 @@ from typing import Any
 import jax
 
 
-def one_device() -> bool:
-    """Whether nothing can be sharded. With automatic axes, a traced array does not tell."""
-    return jax.device_count() == 1
-
-
 def explicit(leaf: Any) -> Any:
     """The sharding of an array if its type says that it is split, else `None`."""
     sharding = jax.typeof(leaf).sharding

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.backend import sharding
+from jaxcg.backend import sharding, target
 from jaxcg.backend.scalars import Scalar
 from jaxcg.backend.vectors import Vector
 
@@ -27,6 +27,12 @@ def get(stack: Stack, index: Scalar) -> Vector:
 
 def put(stack: Stack, index: Scalar, vectors: Sequence[Vector]) -> Stack:
     """Overwrite the rows from `index` on, in place."""
+    if target.current().kind == "gpu":  # With one launch. A CPU would copy the rows to stack them.
+        blocks = map(jnp.stack, zip(*vectors, strict=True))
+        return [
+            lax.dynamic_update_slice_in_dim(rows, block, index, 0, allow_negative_indices=False)
+            for rows, block in zip(stack, blocks, strict=True)
+        ]
     for offset, vector in enumerate(vectors):
         stack = [
             lax.dynamic_update_index_in_dim(

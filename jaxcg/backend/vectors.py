@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.backend import sharding
+from jaxcg.backend import sharding, target
 from jaxcg.backend.scalars import Scalar
 
 Vector = list[jax.Array]
@@ -18,11 +18,17 @@ Terms = Callable[..., Sequence[jax.Array]]
 
 _FOLDS = 16  # See `_reduce_leaf`.
 _FOLD_FROM = 1024
+_LONG = 2**16
 
 
 def size(vector: Vector) -> int:
     """The number of real unknowns."""
     return sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in vector)
+
+
+def is_long(vector: Vector) -> bool:
+    """Whether room for one more such vector matters more than the time to compile."""
+    return isinstance(size(vector), int) and size(vector) >= _LONG
 
 
 def wide_dtype(dtype: Any) -> Any:
@@ -105,6 +111,7 @@ def reduce(
     unit in this, so accelerators keep full precision. Work that is not `hot` is rare, and
     is written to compile fast.
     """
+    hot = hot or is_long(vectors[0])
     by_leaf = [_reduce_leaf(terms, leaves, maxima, hot) for leaves in zip(*vectors, strict=True)]
     columns = zip(_operations(len(by_leaf[0]), maxima), zip(*by_leaf, strict=True), strict=True)
     return [
@@ -130,37 +137,49 @@ def largest(vector: Vector, dtype: Any) -> Scalar:
     return reduce(lambda leaf: [abs(leaf)], vector, dtype=dtype, maxima=1)[0]
 
 
+def maximum_is_free() -> bool:
+    """Whether one comes with a pass for sums. Across devices it needs an all-reduce of its own."""
+    return target.current().alone
+
+
 def _operations(count: int, maxima: int) -> list[Any]:
     return [lax.add] * (count - maxima) + [lax.max] * maxima
 
 
 def _reduce_leaf(terms: Terms, leaves: Sequence[jax.Array], maxima: int, hot: bool) -> list[Scalar]:
-    def finish(arrays: Sequence[jax.Array]) -> list[Scalar]:
+    def one_by_one(arrays: Sequence[jax.Array]) -> list[Scalar]:
         sums = len(arrays) - maxima
         return [jnp.sum(a) for a in arrays[:sums]] + [jnp.max(a, initial=0) for a in arrays[sums:]]
 
+    def combine(a: Sequence[jax.Array], b: Sequence[jax.Array]) -> tuple:
+        return tuple(map(operator.call, _operations(len(a), maxima), a, b))
+
+    def jointly(arrays: Sequence[jax.Array], axes: Sequence[int]) -> list[jax.Array]:
+        zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
+        return list(lax.reduce(tuple(arrays), zeros, combine, tuple(axes)))
+
     def plain(*leaves: jax.Array) -> list[Scalar]:
-        return finish(terms(*leaves))
+        return one_by_one(terms(*leaves))
 
     def folded(*leaves: jax.Array) -> list[Scalar]:
         length = leaves[0].size
         even = length - length % _FOLDS
         flat = [leaf.ravel() for leaf in leaves]
-        arrays = tuple(terms(*(leaf[:even].reshape(_FOLDS, -1) for leaf in flat)))
-        operations = _operations(len(arrays), maxima)
-        zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
-
-        def combine(a: tuple, b: tuple) -> tuple:
-            return tuple(map(operator.call, operations, a, b))
-
-        totals = finish(lax.reduce(arrays, zeros, combine, (0,)))
+        totals = one_by_one(
+            jointly(terms(*(leaf[:even].reshape(_FOLDS, -1) for leaf in flat)), [0])
+        )
         if even == length:
             return totals
-        return list(combine(tuple(totals), tuple(plain(*(leaf[even:] for leaf in flat)))))
+        return list(combine(totals, plain(*(leaf[even:] for leaf in flat))))
 
+    # A joint reduction would gather shards, and rows would cut across them.
+    kind, alone, _ = target.current()
+    if not (alone and hot):
+        return plain(*leaves)
+    if kind == "gpu":  # It reduces in two stages, and launches the second for each reduction.
+        return jointly(terms(*leaves), range(leaves[0].ndim))
     # XLA's CPU backend makes a pass for each reduction, often storing its terms first, and
     # does not vectorize a joint one. It does vectorize a joint reduction over a few rows.
-    # Such rows would cut across shards, so this is for a lone CPU device.
-    if leaves[0].size < _FOLD_FROM or not hot or not sharding.one_device():
-        return plain(*leaves)
-    return lax.platform_dependent(*leaves, cpu=folded, default=plain)
+    if kind == "cpu" and leaves[0].size >= _FOLD_FROM:
+        return lax.platform_dependent(*leaves, cpu=folded, default=plain)
+    return plain(*leaves)

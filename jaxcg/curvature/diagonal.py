@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.backend import sharding, vectors
+from jaxcg.backend import control, sharding, vectors
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.curvature.probes import Finding, Probe, Site
@@ -86,7 +86,7 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
     dtype, x, amplitude = site.value.dtype, vectors.widen(site.x), chart.amplitude
 
     def seen(length: jax.Array, s: jax.Array, y: jax.Array, g: jax.Array) -> list[jax.Array]:
-        return [length * abs(y), vectors.product(s, y), vectors.product(s, g)]
+        return [abs(length * y), vectors.product(s, y), vectors.product(s, g)]
 
     total, sy, sg = vectors.sums(seen, chart.lengths, probe.s, probe.y, site.gradient, dtype=dtype)
     mean, misfit = total / vectors.size(x), abs(probe.rise - sg - sy / 2)
@@ -106,6 +106,7 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
 
     lengths = list(map(balanced, chart.lengths, probe.y, site.gradient))
     stiffness = list(map(stiffer, chart.stiffness, probe.y))
+    lengths, stiffness = control.settled((lengths, stiffness))
     response = chart.response
     if site.precondition is not None and response is not None:
         py = site.precondition([vectors.times(1 / amplitude, leaf) for leaf in probe.y])

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.backend import vectors
-from jaxcg.backend.scalars import Scalar, clip, first_of, once, select
+from jaxcg.backend.matrices import apply, times
+from jaxcg.backend.scalars import Scalar, clip, first_of, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.curvature.probes import Finding, Probe, Site
 
@@ -96,7 +97,7 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
     room = 2 * margin * epsilon**0.5 / length  # Beyond this, the bend drowns any curvature.
     flat = level & ((room < 1.5) | (r.straight == 0))
     refine = ~(resize | broken | measured | steep | flat) & (chart.refinements < _MOST_REFINEMENTS)
-    resize, refine, done, measured = once((resize, refine, ~(resize | refine), measured & ~broken))
+    done, measured = ~(resize | refine), measured & ~broken
 
     wanted = 3 * jnp.sqrt(floor) / jnp.sqrt(select(resize, abs(r.sy), abs(r.py)))
     factor = first_of(
@@ -147,8 +148,8 @@ def finding(site: Site, chart: Chart, push: Scalar) -> Finding:
         chart.signs < 0, jnp.broadcast_to(jnp.sqrt(2 * push / chart.unit), slopes.shape), 0
     )
     weights = select(slopes > 0, -1.0, jnp.ones_like(slopes)) * jnp.maximum(abs(slopes), least)
-    step = _apply(chart.rows.T, weights)
-    inverse = jnp.dot(chart.rows.T, chart.rows, precision="highest") / chart.unit
+    step = apply(chart.rows.T, weights)
+    inverse = times(chart.rows.T, chart.rows) / chart.unit
     diagonal = vectors.unflatten(jnp.diagonal(inverse), site.gradient)
     unknown = (chart.signs <= 0) & (chart.roots > 0)
     return Finding(
@@ -168,11 +169,11 @@ def _read(site: Site, chart: Chart, probe: Probe) -> _Reading:
         vectors.flatten(part, site.value.dtype) for part in (site.x, site.gradient, *probe[:2])
     )
     g, y, rise = g / chart.unit, y / chart.unit, probe.rise / chart.unit
-    overlaps = chart.signs * _apply(chart.rows, y)
-    p = s - _apply(chart.rows.T, overlaps)
+    overlaps = chart.signs * apply(chart.rows, y)
+    p = s - apply(chart.rows.T, overlaps)
     squares = overlaps**2, (chart.roots * p) ** 2, (chart.signs * chart.slopes) ** 2
     terms = jnp.stack([s * y, s * g, p * y, p * g, *squares, abs(x * y)])
-    sy, sg, py, pg, explained, straight, gained, xy = once(jnp.sum(terms, axis=1))
+    sy, sg, py, pg, explained, straight, gained, xy = jnp.sum(terms, axis=1)
     straight += select(chart.refinements > 0, 0, abs(sy))
     # By Cauchy and Schwarz, (x·y)² / s·y is at most x·Hx.
     most = jnp.maximum(
@@ -202,7 +203,3 @@ def _next_turn(turn: Scalar, signs: jax.Array) -> Scalar:
     overtaken = (signs == 0) & (index < jnp.max(select(signs != 0, index, 0)))
     second = jnp.min(select(overtaken & (index + size > turn), index + size, 2 * size))
     return select(turn + 1 < size, turn + 1, second)
-
-
-def _apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return jnp.sum(matrix * vector[None, :], axis=-1)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.backend import vectors
-from jaxcg.backend.scalars import Scalar, clip, once, select
+from jaxcg.backend import matrices, vectors
+from jaxcg.backend.scalars import Scalar, clip, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.directions.method import Heading, Method, Move
 from jaxcg.directions.secants import usable
@@ -50,7 +50,7 @@ class BFGS(Method):
         h, parts = memory.inverse, (move.gradient, move.old_gradient, move.direction)
         g, old_g, d = (vectors.flatten(part, h.dtype) for part in parts)
         s, y, sy = move.step * d, g - old_g, move.step * (move.slope - move.old_slope)
-        hy = jnp.dot(h, y, precision="highest")
+        hy = matrices.times(h, y)
         yhy = jnp.sum(hy * y)
 
         # The update is quick to mend an H that is too large and slow to mend one that is too
@@ -58,17 +58,17 @@ class BFGS(Method):
         exact_step = move.step * (move.old_slope / (move.old_slope - move.slope))
         tau = select(memory.informed, clip(exact_step, 1, _MOST_GROWTH), sy / yhy)
         w = ((1 + tau * yhy / sy) / 2 * s - tau * hy) / sy
-        tau, w, learn = once((tau, w, ~move.restart & usable(sy, yhy)))
+        learn = ~move.restart & usable(sy, yhy)
         h = select(learn, tau * h + (w[:, None] * s + s[:, None] * w), h)
 
-        d = -jnp.dot(h, g, precision="highest")
+        d = -matrices.times(h, g)
         slope = jnp.sum(d * g)
         descends = (slope < 0) & jnp.isfinite(slope)
-        informed = once((memory.informed | learn) & ~move.forget & descends)
+        informed = (memory.informed | learn) & ~move.forget & descends
         # A restart keeps what is known of the units.
         squares = jnp.diagonal(memory.inverse)
         squares /= jnp.max(squares)
-        squares = once(select(squares > 0, squares, 1))
+        squares = select(squares > 0, squares, 1)
         steepest, identity = -move.scale * squares * g, jnp.diag(move.scale * squares)
         first = _FIRST_MOVE * move.start_size / (move.scale * jnp.max(jnp.sqrt(squares) * abs(g)))
         h, d, slope = select(informed, (h, d, slope), (identity, steepest, jnp.sum(steepest * g)))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg.backend import stacks, vectors
+from jaxcg.backend.matrices import apply
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.stacks import Stack
 from jaxcg.backend.vectors import Vector
@@ -21,7 +22,6 @@ from jaxcg.directions.lbfgs import LBFGS
 from jaxcg.directions.memoryless import Memoryless, combine
 from jaxcg.directions.method import Heading, Method, Move
 from jaxcg.directions.products import STEEPEST, Coefficients, Products
-from jaxcg.directions.secants import apply
 from jaxcg.directions.subspace import Subspace
 from jaxcg.linesearch.conditions import LineSearch
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.backend import stacks, vectors
-from jaxcg.backend.scalars import Scalar, once, select
+from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.stacks import Stack
 from jaxcg.directions import secants
 from jaxcg.directions.method import Heading, Method, Move
@@ -37,11 +37,14 @@ class LBFGS(Method):
         rows, empty = 2 * self.size, secants.empty(self.size, dtype)
         return Memory(stacks.zeros(rows, gradient), empty, jnp.zeros(rows, dtype), jnp.int32(0))
 
+    def unturned(self, before: Memory, after: Memory) -> Memory:
+        return before._replace(pairs=after.pairs)  # The slot that a turn fills was spare.
+
     def turn(self, memory: Memory, move: Move) -> tuple[Heading, Memory]:
         gg, yy = move.gg, move.yy
         sy = move.step * (move.slope - move.old_slope)
         # What is stored does not wait for y·y, so that shards can add up all their sums at once.
-        store = once(~move.restart & (sy > 0) & jnp.isfinite(sy))
+        store = ~move.restart & (sy > 0) & jnp.isfinite(sy)
         learn = store & secants.usable(sy, yy)
         s = [vectors.times(move.step, leaf) for leaf in move.direction]
         pairs = stacks.put(
@@ -65,7 +68,7 @@ class LBFGS(Method):
         if self.period is not None:
             keep &= age < self.period
         weights, gamma, slope, inverse, age = select(
-            once(keep), (weights, known.gamma, slope, known.inverse, age), (0, 1, -gg, 0, 0)
+            keep, (weights, known.gamma, slope, known.inverse, age), (0, 1, -gg, 0, 0)
         )
         combined = stacks.combine(weights, pairs)
         direction = vectors.along(combined, -gamma * move.scale, move.preconditioned)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.backend import vectors
-from jaxcg.backend.scalars import Number, Scalar, once, select
+from jaxcg.backend.scalars import Number, Scalar, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.directions.method import Heading, Method, Move
 from jaxcg.directions.products import STEEPEST, Coefficients, Products, Rule
@@ -49,7 +49,7 @@ class Memoryless(Method):
         periodic = age.astype(dd.dtype) >= jnp.minimum(self.period, self.sweeps * size)
         powell = abs(p.gg - p.gy) >= self.powell * p.gg
         return select(
-            once(restart | periodic | powell | ~descends(slope, dd)),
+            restart | periodic | powell | ~descends(slope, dd),
             (STEEPEST, -p.gg, Memory(p.gg, p.gg, jnp.int32(0))),
             (Coefficients(a, b, c), slope, Memory(p.gg, dd, age)),
         )
@@ -77,7 +77,6 @@ def products(memory: Memory, move: Move) -> Products:
 def combine(terms: Coefficients, move: Move) -> Vector:
     """a·Pg + b·d + c·Py. A term whose coefficient is 0 is left out, since it may be NaN."""
     a, b, c = (jnp.asarray(term, move.step.dtype) for term in terms)
-    a, b, c = once((a, b, c))
 
     def leaf(z: jax.Array, d: jax.Array, change: jax.Array) -> jax.Array:
         total = vectors.times(a * move.scale, z) + select(b != 0, vectors.times(b, d), 0)

@@ -82,6 +82,10 @@ class Method(Recipe):
         """The memory for a run from this point."""
         return self.init(vectors.zeros_like(vectors.widen(x0)), dtype)
 
+    def unturned(self, before: Any, after: Any) -> Any:
+        """A memory that is as good as the one before a turn, and cheap to have after it."""
+        return before
+
     def learn(self, memory: Any, inverse: Any) -> Any:
         """The memory after a survey, which may have measured the whole inverse Hessian."""
         return memory

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxcg.backend.matrices import apply
 from jaxcg.backend.scalars import Scalar, select
 
 
@@ -77,8 +78,3 @@ def weights(secants: Secants, s_g: jax.Array, y_g: jax.Array) -> tuple[jax.Array
     p = apply(secants.inverse, s_g)
     inner = secants.sy * p + secants.gamma * (apply(secants.yy, p) - y_g)
     return -apply(secants.inverse.T, inner), secants.gamma * p
-
-
-def apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """A small matrix times a vector, at full precision on every device."""
-    return jnp.sum(matrix * vector, axis=-1)

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcg.backend.matrices import apply
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.directions import secants
-from jaxcg.directions.secants import Secants, apply
+from jaxcg.directions.secants import Secants
 
 
 class Subspace(NamedTuple):

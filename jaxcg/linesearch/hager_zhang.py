@@ -14,7 +14,8 @@ Zhang, SIAM J. Optim. 16 (2005) and ACM TOMS 32 (2006). The deviations:
 
 import jax.numpy as jnp
 
-from jaxcg.backend.scalars import Scalar, either, first_of, once, select
+from jaxcg.backend.control import either
+from jaxcg.backend.scalars import Scalar, first_of, select
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.linesearch.interpolation import Sample, excess, minimizer
 from jaxcg.linesearch.search import Line, Outcome, Search
@@ -57,7 +58,6 @@ def update(
     raises_low = descending | valid & _hides_a_dip(conditions, line, search, trial, allowance)
 
     lower = valid & (value < search.lowest_value)
-    raises_low, lower, descending = once((raises_low, lower, descending))
     search = search._replace(
         trials=search.trials + 1,
         low=select(raises_low, trial, search.low),
@@ -72,7 +72,7 @@ def update(
     outcome = select(accepted, Outcome.ACCEPTED, search.outcome)
     if conditions.interpolate:
         outcome = select(parabola & ~line.retry, Outcome.QUADRATIC, outcome)
-    outcome = once(select(_plunged(line, search), Outcome.UNBOUNDED, outcome))
+    outcome = select(_plunged(line, search), Outcome.UNBOUNDED, outcome)
 
     wary = jnp.asarray(conditions.delta >= _WARY_DELTA) | conditions.interpolate
     boldest = jnp.full_like(value, _BOLDEST) + wary.astype(value.dtype) * _BOLDEST_IF_WARY
@@ -83,8 +83,8 @@ def update(
             step = _propose(moved, before.low, descending, rounding, epsilon, boldest)
         else:
             moved, step = search, conditions.shrink * trial.step
-        moved = moved._replace(step=once(jnp.minimum(step, conditions.max_step)))
-        return moved._replace(outcome=once(_outcome_if_stuck(conditions, line, before, moved)))
+        moved = moved._replace(step=jnp.minimum(step, conditions.max_step))
+        return moved._replace(outcome=_outcome_if_stuck(conditions, line, before, moved))
 
     return either(outcome == Outcome.SEARCHING, go_on, lambda: search._replace(outcome=outcome))
 
@@ -136,7 +136,7 @@ def _blame_noise(line: Line, search: Search) -> Search:
         high=high._replace(step=jnp.full_like(high.step, jnp.inf)),
         noise=10 * (high.value - line.value),
     )
-    return select(once(jump & (search.trials >= _TRIALS_BEFORE_BLAMING_NOISE)), reopened, search)
+    return select(jump & (search.trials >= _TRIALS_BEFORE_BLAMING_NOISE), reopened, search)
 
 
 def _propose(

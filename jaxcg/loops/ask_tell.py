@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcg.backend import modes
+from jaxcg.backend import modes, target
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.problem.call import Rules
@@ -72,7 +72,8 @@ class AskTell:
 @contextlib.contextmanager
 def _in_float64() -> Iterator[None]:
     """Only around the solver's work, so that the caller's code keeps its own JAX settings."""
-    with jax.enable_x64(True), jax.default_device("cpu"), modes.broadcasting():
+    cpu = target.assuming(target.Target("cpu", alone=True))
+    with jax.enable_x64(True), jax.default_device("cpu"), cpu, modes.broadcasting():
         yield
 
 

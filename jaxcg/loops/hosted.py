@@ -15,7 +15,7 @@ import jax.extend
 import numpy as np
 
 from jaxcg.backend.scalars import Scalar
-from jaxcg.loops import nested
+from jaxcg.loops import single
 from jaxcg.problem.call import Call
 from jaxcg.problem.traced import trace
 from jaxcg.solver import runs
@@ -69,7 +69,7 @@ def _stretch(call: Call, run: Run, reason: Scalar, steps: Scalar, evaluations: S
         within = (now.nit - start.nit < steps) & (now.nfev - start.nfev < evaluations)
         return run.ledger.unfinished & within
 
-    run = nested.iterate(problem.solver(inputs), runs.halted(run, reason), going)
+    run = single.iterate(problem.solver(inputs), runs.halted(run, reason), going)
     assert run.latest is not None
     return run, runs.result(run), run.ledger.unfinished, readings(run.latest)
 

@@ -15,11 +15,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from jaxcg.backend import sharding
-from jaxcg.backend.scalars import Scalar, once, select
-from jaxcg.loops import lane_count, nested
+from jaxcg.backend import shapes, sharding, sharing, target, vectors
+from jaxcg.backend.scalars import Scalar, select
+from jaxcg.backend.tables import Table
+from jaxcg.loops import flat, single
+from jaxcg.problem import work as cost
 from jaxcg.problem.traced import Inputs, Problem
-from jaxcg.solver import iteration, runs, survey
+from jaxcg.solver import runs, survey
 from jaxcg.solver.result import Result, Status
 from jaxcg.solver.runs import Run
 from jaxcg.watching import bars
@@ -27,14 +29,15 @@ from jaxcg.watching.bars import BatchBar
 
 Rows = list[jax.Array]  # The inputs that differ between members, with a row for each.
 
-_IDLE_SHARE = 8  # A refill costs about a trip, so it waits until one lane in so many is idle.
-_PAUSED_SHARE = 2  # A survey costs several, and waits for more.
+_IDLE_SHARE = 1 / 8  # A refill costs about a trip, so it waits until so many lanes are idle.
+_PAUSED_SHARE = 3 / 4  # A survey costs several, and waits for more.
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
     lanes: int | None  # `None` to suit the device and the problem.
     bar: BatchBar | None = None
+    whole: bool = True  # Otherwise the batch may be sharded unseen, and a refill would gather it.
 
 
 class _Work(NamedTuple):
@@ -47,14 +50,18 @@ class _Work(NamedTuple):
 
 def solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Result:
     """Solve a batch. The leaves of `mapped` tell which inputs have a row for each member."""
+    return target.tailored(lambda inputs: _solve(problem, inputs, mapped, plan), inputs)
+
+
+def _solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Result:
     leaves, structure = jax.tree.flatten(inputs)
     flags = jax.tree.leaves(mapped)
     rows = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
     shared = [None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
     size = rows[0].shape[0]
     lanes = size  # If that is a symbol, as in an export for any size of batch.
-    if isinstance(size, int):
-        lanes = min(size, plan.lanes or lane_count.default(problem, inputs, mapped))
+    if isinstance(size, int) and (plan.whole or target.current().alone):
+        lanes = min(size, plan.lanes or _usual_lanes(problem, inputs, mapped))
 
     def drive(rows: Rows, shared: list[Any]) -> Result:
         def for_member(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -66,7 +73,7 @@ def solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Resul
             return with_inputs
 
         if lanes == 1:
-            return _one_by_one(for_member(functools.partial(nested.solve, problem)), rows, plan.bar)
+            return _one_by_one(for_member(functools.partial(single.solve, problem)), rows, plan.bar)
         begin = jax.vmap(for_member(problem.begin))
         trip = jax.vmap(for_member(functools.partial(_trip, problem)))
         work = _Work(begin, trip, jax.vmap(for_member(functools.partial(_survey, problem))))
@@ -78,6 +85,24 @@ def solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Resul
     # So does one that calls the host, which JAX cannot do from a loop whose end is batched.
     plain = lanes == size and problem.watcher is None
     return (drive if plain else sequential_vmap(drive))(rows, shared)
+
+
+def _usual_lanes(problem: Problem, inputs: Inputs, mapped: Inputs) -> int:
+    def in_one(leaf: jax.Array, has_rows: bool) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(leaf.shape[has_rows:], leaf.dtype)
+
+    method, gradient = (
+        jax.tree.map(in_one, inputs.method, mapped.method),
+        problem.evaluate.shapes.gradient,
+    )
+    memory = jax.eval_shape(lambda method, g: method.init(g, "float32"), method, gradient)
+    data = zip(inputs.data, mapped.data, strict=True)
+    return shapes.lanes(
+        vectors.size(gradient),
+        held=[leaf.size for leaf in jax.tree.leaves(memory)],
+        widest=cost.widest(problem.evaluate.jaxpr, mapped.data),
+        shared=sum(array.size for array, has_rows in data if not has_rows),
+    )
 
 
 def in_step(problem: Problem, inputs: Inputs, bar: BatchBar | None = None) -> Result:
@@ -96,7 +121,10 @@ def _in_turns(anyone: Callable, trip: Callable, surveys: Callable, carry: Any) -
     """Trips until every lane has paused or finished, then the surveys, and so on."""
 
     def one_leg(carry: Any) -> Any:
-        carry = lax.while_loop(functools.partial(anyone, due=attrgetter("stepping")), trip, carry)
+        with jax.named_scope("steps"):
+            carry = lax.while_loop(
+                functools.partial(anyone, due=attrgetter("stepping")), trip, carry
+            )
         return lax.while_loop(functools.partial(anyone, due=attrgetter("paused")), surveys, carry)
 
     return lax.while_loop(functools.partial(anyone, due=attrgetter("unfinished")), one_leg, carry)
@@ -114,21 +142,20 @@ def _anywhere_in_batch(size: int, mapped: Any, flags: jax.Array) -> tuple[Scalar
 
 
 def _trip(problem: Problem, inputs: Inputs, run: Run) -> Run:
-    """One evaluation, and the turn if that ends a search. A run at rest stays as it is."""
-    solver, state = problem.solver(inputs, in_lanes=True), run.state
-    search, busy = state.trial.search, once(run.ledger.stepping)
-    # Only a run that is continued can begin with a search that is over.
-    due = busy & iteration.searching(solver, state, search) if inputs.earlier else busy
-    trial = select(due, iteration.try_step(solver, state, search), state.trial)
-    tried = run._replace(state=state._replace(trial=trial))
-    ended = once(busy & ~iteration.searching(solver, state, trial.search))
-    return problem.watch(inputs, run, select(ended, runs.advance(solver, tried), tried))
+    solver, continued = problem.solver(inputs), inputs.earlier is not None
+    trip = sharing.shared(lambda run: flat.trip(solver, run, continued, run.ledger.stepping))
+    return problem.watch(inputs, run, trip(run))
 
 
 def _survey(problem: Problem, inputs: Inputs, run: Run) -> Run:
     """The whole of a survey, if one is due."""
-    after = runs.surveyed(run, survey.carry_out(problem.solver(inputs, in_lanes=True), run.state))
-    return problem.watch(inputs, run, select(run.ledger.paused, after, run))
+
+    def if_due(run: Run) -> Run:
+        with target.without_branching():
+            after = runs.surveyed(run, survey.carry_out(problem.solver(inputs), run.state))
+        return select(run.ledger.paused, after, run)
+
+    return problem.watch(inputs, run, sharing.shared(if_due)(run))
 
 
 def _one_by_one(solve: Callable[[Rows], Result], rows: Rows, bar: BatchBar | None) -> Result:
@@ -161,33 +188,33 @@ class _Pool(NamedTuple):
     run: Run  # In each lane,
     member: jax.Array  # and whose it is. That of an idle lane lies beyond the batch.
     taken: Scalar
-    results: Result
+    results: list[Table]
     unreported: Any
 
 
 def _refilling(work: _Work, rows: Rows, lanes: int, bar: BatchBar | None) -> Result:
-    size, begin = len(rows[0]), work.begin
+    size, begin, tables = len(rows[0]), work.begin, list(map(Table.of, rows))
 
     def take(member: jax.Array) -> Rows:
-        return [row.at[member].get(mode="clip") for row in rows]
+        return [table.take(member) for table in tables]
 
     def work_and_refill(pool: _Pool) -> _Pool:
         def busy(run: Run) -> Scalar:
-            paused = select(run.ledger.paused, jnp.full(lanes, _PAUSED_SHARE, "int32"), _IDLE_SHARE)
-            resting = jnp.sum(select(run.ledger.stepping, 0, paused), dtype="int32")
-            return (resting < lanes) | (pool.taken >= size) & run.ledger.stepping.any()
+            stepping, paused = (
+                flags.sum(dtype="float32") for flags in (run.ledger.stepping, run.ledger.paused)
+            )
+            waste = (lanes - stepping - paused) / _IDLE_SHARE + paused / _PAUSED_SHARE
+            return (waste < lanes) | (pool.taken >= size) & (stepping > 0)
 
         own = take(pool.member)
-        run = lax.while_loop(busy, functools.partial(work.trip, own), pool.run)
+        with jax.named_scope("steps"):
+            run = lax.while_loop(busy, functools.partial(work.trip, own), pool.run)
         surveys = functools.partial(work.survey, own)
         run = lax.while_loop(lambda run: run.ledger.paused.any(), surveys, run)
         done = ~run.ledger.unfinished
         place = jnp.where(done, pool.member, size)
-        results = jax.tree.map(
-            lambda old, new: old.at[place].set(new, mode="drop"),
-            pool.results,
-            jax.vmap(runs.result)(run),
-        )
+        outcomes = jax.tree.leaves(jax.vmap(runs.result)(run))
+        results = [table.put(place, new) for table, new in zip(pool.results, outcomes, strict=True)]
         taken = pool.taken + jnp.cumsum(done, dtype="int32")
         member = jnp.where(done, taken - 1, pool.member)
         news = _status_where(place < size, run)
@@ -197,11 +224,11 @@ def _refilling(work: _Work, rows: Rows, lanes: int, bar: BatchBar | None) -> Res
 
     member = jnp.arange(lanes, dtype="int32")
     run = begin(take(member))
-    blank = jax.tree.map(
-        lambda leaf: jnp.zeros_like(leaf, shape=(size, *leaf.shape[1:])), jax.vmap(runs.result)(run)
-    )
+    like, structure = jax.tree.flatten(jax.vmap(runs.result)(run))
+    blank = [Table.of(jnp.zeros_like(leaf, shape=(size, *leaf.shape[1:]))) for leaf in like]
     start = _Pool(run, member, jnp.int32(lanes), blank, bars.no_counts(bar))
-    return lax.while_loop(lambda pool: (pool.member < size).any(), work_and_refill, start).results
+    end = lax.while_loop(lambda pool: (pool.member < size).any(), work_and_refill, start)
+    return jax.tree.unflatten(structure, [table.rows() for table in end.results])
 
 
 def _status_where(wanted: jax.Array, run: Run) -> jax.Array:

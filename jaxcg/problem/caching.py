@@ -8,7 +8,7 @@ import jax
 import jax.extend.backend
 
 from jaxcg import pytrees
-from jaxcg.backend import modes, sharding
+from jaxcg.backend import modes, sharding, target
 from jaxcg.pytrees import Layout
 
 
@@ -24,9 +24,9 @@ def call_compiled(function: Callable[..., Any], given: Any, args: Any = ()) -> A
             args, lambda a: pytrees.is_array(a) or type(a) in numbers
         )
         try:
-            compiled = _compiled(function, layout, args_layout)
+            compiled = _compiled(function, layout, args_layout, target.current())
         except TypeError:  # Something in the call cannot be hashed.
-            compiled = _compiled.__wrapped__(function, layout, args_layout)
+            compiled = _compiled.__wrapped__(function, layout, args_layout, None)
         return compiled(arrays, traced)
 
     try:
@@ -39,7 +39,7 @@ def call_compiled(function: Callable[..., Any], given: Any, args: Any = ()) -> A
 
 # The bound lets go of old closures, and of the data and programs that they hold.
 @functools.lru_cache(maxsize=64)
-def _compiled(function: Callable[..., Any], layout: Layout, args_layout: Layout) -> Any:
+def _compiled(function: Callable[..., Any], layout: Layout, args_layout: Layout, _: Any) -> Any:
     def minimize(arrays: list[Any], args: list[Any]) -> Any:
         with sharding.mesh_of((arrays, args)), modes.broadcasting():
             return function(layout.fill(arrays), args_layout.fill(args))

@@ -43,7 +43,7 @@ class Problem(NamedTuple):
     watcher: Watcher | None
     layout: Layout  # Of x0 without its constants.
 
-    def solver(self, inputs: Inputs, in_lanes: bool = False) -> Solver:
+    def solver(self, inputs: Inputs) -> Solver:
         precondition = self.precondition
         return Solver(
             lambda x: self.evaluate(x, inputs.data),
@@ -51,7 +51,6 @@ class Problem(NamedTuple):
             inputs.method,
             inputs.linesearch,
             inputs.limits,
-            in_lanes,
         )
 
     def begin(self, inputs: Inputs) -> Run:

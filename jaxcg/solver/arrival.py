@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.backend import sharding, vectors
-from jaxcg.backend.scalars import Scalar, once, select
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.directions.method import Move
 from jaxcg.linesearch.search import Outcome
@@ -45,9 +45,7 @@ def end_of_search(solver: Solver, state: State) -> End:
             (ratio * step, value - (1 - ratio) * step * slope / 2, 0),
         )
 
-    # On one device a maximum comes free with a pass for sums. Across several it needs an
-    # all-reduce of its own, so there the maxima wait for this point and are taken together.
-    fused = sharding.one_device()
+    fused = vectors.maximum_is_free()  # Otherwise the maxima have waited, to be taken together.
     if not fused:
         largest = vectors.largest(gradient, dtype)
         at_minimum = vectors.largest(minimum[1], dtype) if interpolate else largest
@@ -56,7 +54,7 @@ def end_of_search(solver: Solver, state: State) -> End:
 
     if interpolate:
         estimated = (trial.search.outcome == Outcome.QUADRATIC) & ~limits.met(value, norm)
-        estimated = once(estimated & ~state.ledger.standing)
+        estimated = estimated & ~state.ledger.standing
         x, gradient, (step, value, slope) = select(
             estimated, minimum, (x, gradient, (step, value, slope))
         )

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.backend import sharding, vectors
-from jaxcg.backend.scalars import Scalar, first_of, once, select
+from jaxcg.backend import control, vectors
+from jaxcg.backend.scalars import Scalar, first_of, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.curvature import diagonal
 from jaxcg.directions.method import Heading
@@ -57,8 +57,7 @@ def try_step(solver: Solver, state: State, search: Search) -> Trial:
 
 
 def trial_point(state: State, search: Search) -> Vector:
-    # The barrier keeps the point that is evaluated and the point that is returned the same.
-    return lax.optimization_barrier(vectors.along(state.x, search.step, state.direction))
+    return control.settled(vectors.along(state.x, search.step, state.direction))
 
 
 def tell(solver: Solver, state: State, search: Search, x: Vector, evaluation: Evaluation) -> Trial:
@@ -70,7 +69,7 @@ def tell(solver: Solver, state: State, search: Search, x: Vector, evaluation: Ev
         dtype=dtype,
         maxima=1,
     )
-    if not sharding.one_device():
+    if not vectors.maximum_is_free():
         largest = jnp.zeros_like(slope)  # See `end_of_search`.
     max_step = solver.linesearch.max_step / state.scale
     conditions = dataclasses.replace(solver.linesearch, max_step=max_step)
@@ -90,7 +89,7 @@ def review(solver: Solver, state: State) -> Review:
 def advance(solver: Solver, state: State, seen: Review, forget: Any = False) -> State:
     """Move to the search's step or retreat, then turn and begin the next search."""
     (end, ledger, verdict), search = seen, state.trial.search
-    position = retreat.apply(verdict, state, end.x, solver.in_lanes)
+    position = retreat.apply(verdict, state, end.x)
     # A survey's step is not the method's own, so the method cannot go on from it.
     restart = state.ledger.standing | verdict.retreat
     forget = forget if solver.method.learns_hessian else forget | state.line.retry
@@ -98,8 +97,7 @@ def advance(solver: Solver, state: State, seen: Review, forget: Any = False) -> 
         state.memory, arrival.move(state, end, position.direction, restart, forget)
     )
     direction = select(ledger.standing, [0] * len(end.x), heading.direction)
-    # This lets the new gradient overwrite the old one in place, once the turn is done with it.
-    direction, gradient = lax.optimization_barrier((direction, end.gradient))
+    direction, gradient = control.before_overwriting(direction, end.gradient)
 
     noise = select(verdict.retreat, 0, search.noise)  # A failed search proved nothing.
     line, noise = searches.next_line(state.line, noise, end.value, heading.slope, jnp.bool(False))
@@ -145,7 +143,7 @@ def _pause_if_due(
         on_schedule = (now.nit & (now.nit - 1) == 0) & (now.nit & _SURVEY_STEPS != 0)
         due |= running & room & on_schedule & (now.nit > state.ledger.nit)
     due &= jnp.logical_not(solver.confirmed)
-    pausing = once(now.pausing | due & ~seen.verdict.retreat)
+    pausing = now.pausing | due & ~seen.verdict.retreat
     return now._replace(pausing=pausing, standing=now.standing | pausing & seen.end.estimated)
 
 

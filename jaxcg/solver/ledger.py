@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcg.backend.scalars import Scalar, first_of, once, select
+from jaxcg.backend.scalars import Scalar, first_of, select
 from jaxcg.linesearch.search import Outcome, Search
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.result import Status
@@ -127,13 +127,13 @@ def judge(
     stepped = ~last.standing & search.accepted
     # An evaluation in place is refused only if there is a better point to go on from.
     stood = last.standing & (end.finite | last.opening | (last.status != Status.RUNNING))
-    arrived = once(stepped | stood)
+    arrived = stepped | stood
     now = last._replace(nit=last.nit + stepped.astype("int32"), nfev=last.nfev + search.trials)
     met = arrived & within_gtol(limits, last.status, end, last.opening | (now.nit == 1))
 
-    now = now._replace(status=once(_status(limits, now, search, end, arrived, met)))
+    now = now._replace(status=_status(limits, now, search, end, arrived, met))
     now = _with_records(now, end, arrived, epsilon)
-    verdict = once(_verdict(last, now.status, search, end, arrived))
+    verdict = _verdict(last, now.status, search, end, arrived)
     return now._replace(
         standing=verdict.retreat | end.estimated & met,
         pausing=(now.status == Status.RUNNING) & (last.pausing | stuck(limits, now)),

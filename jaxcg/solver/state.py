@@ -31,7 +31,6 @@ class Solver(NamedTuple):
     method: Method
     linesearch: LineSearch
     limits: Limits
-    in_lanes: bool = False  # Whether many runs go in step, so that some need each rare branch.
     free: Vector | None = None  # 1 for each unknown that a survey may move, if not all.
     returns: bool = True  # Whether the run can go back to a point that a survey has probed.
     confirmed: Any = False  # Whether the run goes on though a survey has found it converged.

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.backend import vectors
+from jaxcg.backend import control, vectors
 from jaxcg.backend.scalars import Scalar, first_of, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.curvature import diagonal, full
@@ -41,8 +41,10 @@ def carry_out(solver: Solver, state: State) -> State:
     gauge = _gauge(solver, state)
 
     def probe(survey: Survey) -> Survey:
-        x = point(solver, state, survey)
-        return tell(solver, state, survey, x, solver.evaluate(x))
+        x, gradient = (control.unhoisted(v, survey.nfev) for v in (state.x, state.gradient))
+        here = state._replace(x=x, gradient=gradient)
+        x = point(solver, here, survey)
+        return tell(solver, here, survey, x, solver.evaluate(x))
 
     survey = lax.while_loop(
         lambda survey: probing(solver, state, survey, gauge), probe, begin(solver, state)
@@ -52,9 +54,12 @@ def carry_out(solver: Solver, state: State) -> State:
 
 def begin(solver: Solver, state: State) -> Survey:
     chart, now = _way(state).begin(_site(solver, state)), state.ledger
-    if solver.in_lanes:  # What is alike for all lanes must still be sharded as they are.
-        chart = jax.tree.map(lambda leaf: lax.select(now.pausing, leaf, leaf), chart)
-    return Survey(chart, now.nfev, state.saved, now.saved_value)
+    if not stop.few(state.x):  # The trial was at x, so its vectors tell nothing new.
+        spare = [state.trial.x, state.trial.evaluation.gradient]
+        site = _site(solver, state)
+        made = control.in_room_of(spare, now.pausing, lambda: list(diagonal.begin(site)[:2]))
+        chart = chart._replace(lengths=made[0], stiffness=made[1])
+    return Survey(control.spread_like(now.pausing, chart), now.nfev, state.saved, now.saved_value)
 
 
 def probing(solver: Solver, state: State, survey: Survey, gauge: Gauge | None = None) -> Scalar:
@@ -65,13 +70,13 @@ def probing(solver: Solver, state: State, survey: Survey, gauge: Gauge | None = 
 
 def point(solver: Solver, state: State, survey: Survey) -> Vector:
     offset = _way(state).offset(_site(solver, state), survey.chart)
-    return lax.optimization_barrier(vectors.along(state.x, jnp.ones_like(state.scale), offset))
+    return control.settled(vectors.along(state.x, jnp.ones_like(state.scale), offset))
 
 
 def tell(solver: Solver, state: State, survey: Survey, x: Vector, there: Evaluation) -> Survey:
     site, value = _site(solver, state), there.value.astype(state.scale.dtype)
     s = vectors.subtract(vectors.widen(x), vectors.widen(state.x))
-    y = vectors.subtract(vectors.widen(there.gradient), state.gradient)
+    y = control.settled(vectors.subtract(vectors.widen(there.gradient), state.gradient))
     chart = _way(state).tell(site, survey.chart, Probe(s, y, value - site.value))
     finite = jnp.isfinite(value + vectors.sums(lambda y: [0 * abs(y)], y, dtype=value.dtype)[0])
     lowest = finite & (value < jnp.minimum(survey.saved_value, site.value))
@@ -121,7 +126,6 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
     )
     search, x = state.trial.search, select(restore, survey.saved, state.x)
     search = search._replace(step=select(restore, 0, search.step))
-    # The trial was at x. Making its vectors anew leaves their room free for the probes.
     gradient = [g.astype(leaf.dtype) for g, leaf in zip(state.gradient, x, strict=True)]
     evaluation = state.trial.evaluation._replace(gradient=gradient)
     return state._replace(

@@ -1,10 +1,7 @@
 """Whether the objective is still that of the last step. Evaluations decide, never a checksum."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxcg.backend import vectors
 from jaxcg.backend.scalars import Scalar, select
@@ -37,13 +34,6 @@ def differ(x: Vector, old: Evaluation, new: Evaluation, epsilon: float) -> Scala
         | (change > _SHARE_OF_GRADIENT * size)
         | (jnp.isfinite(new.value + change) != jnp.isfinite(old.value + size))
     )
-
-
-def checked(doubt: Scalar, evaluate: Callable[[], Evaluation], given: Evaluation) -> Evaluation:
-    """A new evaluation if there is doubt. Under `vmap`, a `cond` would always make one."""
-    return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (carry[0] & False, evaluate()), (doubt, given)
-    )[1]
 
 
 def renewed(updates: Vector, stale: Vector, gradient: Vector) -> Vector:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 
-from jaxcg.backend import vectors
+from jaxcg.backend import target, vectors
 from jaxcg.backend.vectors import Vector
 from jaxcg.problem.caching import call_compiled
 from jaxcg.problem.call import MethodOption, check_preconditioner, named_rules
@@ -55,7 +55,7 @@ def scale_by_cg(
             return updates, last  # Everything is masked.
         stored.require_readable(last.solver)
         given = options(params).lifted(), last.solver, trees.vector(updates, params)
-        direction, kept = call_compiled(_turn, given)
+        direction, kept = target.tailored(call_compiled, _turn, given)
         ascent = trees.updates([-leaf for leaf in direction], params)
         return ascent, ScaleByCGState(optax.safe_increment(last.count), kept)
 

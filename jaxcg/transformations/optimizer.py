@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 
 from jaxcg import checks
-from jaxcg.backend import vectors
+from jaxcg.backend import target, vectors
 from jaxcg.backend.scalars import Number, Scalar, first_of, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.linesearch.conditions import LineSearch
@@ -25,6 +25,7 @@ from jaxcg.solver.ledger import Reading, judge, within_gtol
 from jaxcg.solver.result import Status, succeeded
 from jaxcg.solver.state import Evaluation, Solver, State
 from jaxcg.transformations import changes, checkpoint, pausing, request, stepping, trees, turning
+from jaxcg.transformations.request import Request
 from jaxcg.transformations.states import CGState, SearchInfo
 from jaxcg.transformations.stepping import Step
 from jaxcg.transformations.turning import Options
@@ -93,41 +94,48 @@ def cg(
             return updates, last  # Everything is masked.
         given = request.checked("jaxcg.cg", has_aux, updates, last, params, keywords)
         chosen = options(params).lifted()._replace(work=work.operations(given.replay.jaxpr))
-        precise = given.value.astype(given.replay.shapes.value.dtype)
-        arrival = Evaluation(precise, trees.narrowed(given.updates, params), None)
-        turn = chosen, last._replace(grad=None), arrival, given.gradient, given.moved
-        turned, known = call_compiled(_turn, turn)
-
-        solver = chosen.solver()._replace(evaluate=given.evaluate)
-        state, known = pausing.surveyed(solver, turned, given, known)
-        altered = vectors.subtract(given.gradient, vectors.widen(arrival.gradient))
-        slope = state.line.slope + vectors.dots(altered, [state.direction], state.scale.dtype)[0]
-        running = state.ledger.status == Status.RUNNING
-        wanted, confirm = running & ~state.ledger.standing, running & state.ledger.standing
-        aimed = state._replace(line=state.line._replace(slope=slope))
-        untouched = slope == state.line.slope  # By the transformations before this one.
-        # A run that has ended evaluates where it stands, since the objective may be another.
-        aimed = aimed._replace(x=select(running, aimed.x, given.x))
-        step = stepping.take(solver, aimed, given, wanted, confirm | ~running, lazy=untouched)
-        step = step._replace(evaluations=select(running, step.evaluations, 0))
-        old, new = trees.stored_evaluation(last, params), given.widened(step.trial.evaluation)
-        unnoticed = ~running & ~given.moved & changes.differ(given.x, old, new, given.epsilon)
-        probes, info = state.ledger.nfev - turned.ledger.nfev, step.info(wanted)
-        status, state = _concluded(solver, state, step, wanted, given.stale | unnoticed, known)
-
-        change, (value, gradient, _) = step.change(given.x), step.trial.evaluation
-        mark = given.mark(change)
-        return trees.updates(change, params), CGState(
-            count=optax.safe_increment(last.count),
-            status=status,
-            learning_rate=step.search.step,
-            value=value.astype(given.value.dtype),
-            grad=trees.stored_gradient(gradient, params),
-            info=info._replace(num_linesearch_steps=step.evaluations + probes),
-            solver=last.solver | stored.pack(checkpoint.of(chosen, state, mark)),
-        )
+        return target.tailored(_update, chosen, given, last)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _update(chosen: Options, given: Request, last: CGState) -> tuple[Any, CGState]:
+    import optax
+
+    params = chosen.params
+    precise = given.value.astype(given.replay.shapes.value.dtype)
+    arrival = Evaluation(precise, trees.narrowed(given.updates, params), None)
+    turn = chosen, last._replace(grad=None), arrival, given.gradient, given.moved
+    turned, known = call_compiled(_turn, turn)
+
+    solver = chosen.solver()._replace(evaluate=given.evaluate)
+    state, known = pausing.surveyed(solver, turned, given, known)
+    altered = vectors.subtract(given.gradient, vectors.widen(arrival.gradient))
+    slope = state.line.slope + vectors.dots(altered, [state.direction], state.scale.dtype)[0]
+    running = state.ledger.status == Status.RUNNING
+    wanted, confirm = running & ~state.ledger.standing, running & state.ledger.standing
+    aimed = state._replace(line=state.line._replace(slope=slope))
+    untouched = slope == state.line.slope  # By the transformations before this one.
+    # A run that has ended evaluates where it stands, since the objective may be another.
+    aimed = aimed._replace(x=select(running, aimed.x, given.x))
+    step = stepping.take(solver, aimed, given, wanted, confirm | ~running, lazy=untouched)
+    step = step._replace(evaluations=select(running, step.evaluations, 0))
+    old, new = trees.stored_evaluation(last, params), given.widened(step.trial.evaluation)
+    unnoticed = ~running & ~given.moved & changes.differ(given.x, old, new, given.epsilon)
+    probes, info = state.ledger.nfev - turned.ledger.nfev, step.info(wanted)
+    status, state = _concluded(solver, state, step, wanted, given.stale | unnoticed, known)
+
+    change, (value, gradient, _) = step.change(given.x), step.trial.evaluation
+    mark = given.mark(change)
+    return trees.updates(change, params), CGState(
+        count=optax.safe_increment(last.count),
+        status=status,
+        learning_rate=step.search.step,
+        value=value.astype(given.value.dtype),
+        grad=trees.stored_gradient(gradient, params),
+        info=info._replace(num_linesearch_steps=step.evaluations + probes),
+        solver=last.solver | stored.pack(checkpoint.of(chosen, state, mark)),
+    )
 
 
 def _turn(

@@ -1,5 +1,6 @@
 """The survey that an update of `cg` makes when the run has paused."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -13,6 +14,7 @@ from jaxcg.solver.state import Evaluation, Solver, State
 from jaxcg.transformations.request import Request
 
 
+@jax.named_scope("surveys")
 def surveyed(solver: Solver, state: State, given: Request, known: Scalar) -> tuple[State, Scalar]:
     """The state after the survey that is due, if any, and the success that is known by then.
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.backend import collectives, vectors
+from jaxcg.backend import collectives, control, vectors
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.problem.objective import Objective, Replay, traced_objective
@@ -102,7 +102,9 @@ def _compared(request: Request, mark: Scalar, last: Evaluation) -> Request:
     x, given = request.x, Evaluation(request.value, request.gradient, None)
     suspect = fingerprint.of([request.data_mark, *x]) != mark
     doubt = suspect & (given.value == last.value)
-    now = changes.checked(doubt, lambda: request.widened(request.replay(x, request.data)), given)
+    now = control.at_most_once(
+        doubt, lambda _: request.widened(request.replay(x, request.data)), given
+    )
     moved = suspect & changes.differ(x, last, now, request.epsilon)
     stale = moved & doubt
     updates = changes.renewed(request.updates, given.gradient, now.gradient)

@@ -1,13 +1,14 @@
 """`scale_by_hager_zhang_linesearch`: the line search alone, along any direction."""
 
 import dataclasses
+import functools
 import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxcg import checks
-from jaxcg.backend import vectors
+from jaxcg.backend import target, vectors
 from jaxcg.backend.scalars import Scalar, as_dtype, clip, select
 from jaxcg.directions import names
 from jaxcg.linesearch import search as searches
@@ -82,7 +83,8 @@ def scale_by_hager_zhang_linesearch(
         name = "jaxcg.scale_by_hager_zhang_linesearch"
         given = request.checked(name, has_aux, updates, last, params, keywords)
         memory = stored.unpack(last.solver, _blank(given.value), turning.NEW_STATE)
-        step = _search(as_dtype(conditions, given.value.dtype), trust, given, memory, last)
+        search = functools.partial(_search, trust)
+        step = target.tailored(search, as_dtype(conditions, given.value.dtype), given, memory, last)
 
         change, line = step.change(given.x), step.line
         best = step.search.step * line.slope / (line.slope - step.trial.slope)
@@ -109,8 +111,8 @@ def _blank(like: Scalar) -> _Memory:
 
 
 def _search(
-    conditions: LineSearch,
     trust: float,
+    conditions: LineSearch,
     given: Request,
     memory: _Memory,
     last: ScaleByHagerZhangState,

@@ -1,0 +1,41 @@
+"""Which shape of loop suits the target. The CPU's numbers come from measurement."""
+
+import jax
+
+from jaxcg.backend import target, vectors
+from jaxcg.backend.vectors import Vector
+
+# Beyond this, a pass over the vectors takes a GPU longer than a wait for the host.
+_MOST_UNKNOWNS_FOR_FLAT = 2**22
+_BYTES_FOR_LANES = 2**28
+_LANES = {"gpu": 65_536, "tpu": 65_536, "cpu": 512}
+_LANES_FOR_SHARED_DATA = 64
+# From this many entries on, XLA's CPU backend leaves a reduction to a library that is slow on
+# short rows.
+_LONG_ARRAY = 4096
+_RUNS_LOOPS_AS_ONE_KERNEL = jax.__version_info__ >= (0, 12)
+
+
+def flat_loop_pays(x: Vector) -> bool:
+    """A GPU waits for the host at each decision. A CPU and a TPU decide for themselves."""
+    size = vectors.size(x)
+    small = isinstance(size, int) and size <= _MOST_UNKNOWNS_FOR_FLAT
+    return target.current().kind == "gpu" and small
+
+
+def lanes(unknowns: int, held: list[int], widest: int, shared: int) -> int:
+    """How many problems of a batch to solve at a time.
+
+    The sizes are those of a member's unknowns, of the arrays in its memory, of the largest in
+    its objective, and of the data that all members share.
+    """
+    kind = target.current().kind
+    affordable = max(1, _BYTES_FOR_LANES // (8 * (sum(held) + 8 * unknowns + 4 * widest)))
+    if kind != "cpu":
+        return min(_LANES[kind], affordable)
+    if shared >= _LONG_ARRAY:
+        return min(_LANES_FOR_SHARED_DATA, affordable)  # One matrix product reads it for all.
+    if _RUNS_LOOPS_AS_ONE_KERNEL and widest <= 2 * unknowns:
+        return 1  # The solver is most of the work, and alone it skips what it does not need.
+    count = min(_LANES[kind], (_LONG_ARRAY - 1) // max(widest, unknowns, *held))
+    return count if count >= 4 else 1
