@@ -88,6 +88,16 @@ def test_awkward_fits_in_a_batch(method, gtol, dtype):
             check(name, x, success, may_fail=method != "auto")
 
 
+@pytest.mark.parametrize("method", ["auto", "GHZ1"])
+def test_a_likelihood_without_a_minimum_is_no_success_from_any_start(method, dtype):
+    starts = jnp.array(np.random.default_rng(0).uniform(0.3, 3, (17, len(FITS), 2)), dtype)
+    bottomless = [list(FITS).index(name) for name in ("exact data", "exact data, log σ")]
+    options = {"method": method, "gtol": None, "lanes": 4, "maxfev": 20_000}
+    for group in starts:  # In the shape of the batch above, to share its program.
+        indices = jnp.resize(jnp.array(bottomless), len(FITS))
+        assert not jaxcg.minimize_batch(fit, group, (indices,), **options).success.any()
+
+
 def test_awkward_fits_alone_and_in_cg(dtype):
     @jax.jit
     def by_cg(x0, index):

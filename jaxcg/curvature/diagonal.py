@@ -21,6 +21,7 @@ from jaxcg.curvature.probes import Finding, Probe, Site
 
 _BOLD_PROBES = 4  # These replace the lengths. The later ones average out the chance.
 PROBES = 8
+_FAIR_SHARE = 1e-3
 
 
 class Chart(NamedTuple):
@@ -145,8 +146,13 @@ def finding(site: Site, chart: Chart, push: Scalar) -> Finding:
     diagonal = [length**2 for length in chart.lengths]
     if chart.response is not None:
         diagonal = [1 / each for each in chart.response]
-    # An unknown that changed no gradient has no scale.
-    diagonal = [select(h > 0, each, 0) for h, each in zip(chart.stiffness, diagonal, strict=True)]
+
+    def known(entry: jax.Array, length: jax.Array, stiffness: jax.Array) -> jax.Array:
+        """An unknown has no scale if its length never grew to do a fair share of the work."""
+        share = vectors.times(lax.rsqrt(chart.work), length * jnp.sqrt(stiffness))
+        return select(share > _FAIR_SHARE, entry, 0)
+
+    diagonal = list(map(known, diagonal, chart.lengths, chart.stiffness))
     unknown = jnp.full_like(push, jnp.inf)
     return Finding(
         step, chart.gain, chart.energy, chart.noise, unknown, jnp.bool(False), diagonal, None

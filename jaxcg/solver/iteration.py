@@ -19,13 +19,11 @@ from jaxcg.directions.method import Heading
 from jaxcg.linesearch import hager_zhang
 from jaxcg.linesearch import search as searches
 from jaxcg.linesearch.search import Outcome, Search
-from jaxcg.solver import arrival, retreat, stop
+from jaxcg.solver import arrival, retreat, stop, units
 from jaxcg.solver.arrival import End
 from jaxcg.solver.ledger import Ledger, Reading, Verdict, judge
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import Evaluation, Solver, State, Trial
-
-_SURVEY_STEPS = 0x55555540  # The bits of 64, 256, 1024 and so on.
 
 
 class Review(NamedTuple):
@@ -140,8 +138,7 @@ def _pause_if_due(
     settled = stop.settled(gauge, gain, now.nit) & (room | gauge.vanishes(2 * gain))
     due = solver.limits.lenient & settled & (now.idle >= 0) & (running | capped)
     if solver.method.learns_units:
-        on_schedule = (now.nit & (now.nit - 1) == 0) & (now.nit & _SURVEY_STEPS != 0)
-        due |= running & room & on_schedule & (now.nit > state.ledger.nit)
+        due |= running & room & units.due(now.nit) & (now.nit > state.ledger.nit)
     due &= jnp.logical_not(solver.confirmed)
     pausing = now.pausing | due & ~seen.verdict.retreat
     return now._replace(pausing=pausing, standing=now.standing | pausing & seen.end.estimated)

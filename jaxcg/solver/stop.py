@@ -107,9 +107,9 @@ def hidden(gauge: Gauge, found: Finding) -> Scalar:
     small = (found.gain <= limit) | zero
     # A value that falls for ever also ends in rounding, where the last digit of x decides the
     # first digits of f. Unlike a sum of squares that has reached 0, it is then negative or rough.
-    grain = gauge.epsilon**2 * found.energy
+    grain = gauge.epsilon * (gauge.epsilon * found.energy + gauge.leverage)
     coarse = (grain > max(1e-4, gauge.epsilon) * size) & (size > 0)
-    sharp = still(gauge, found) & (grain < size / 10)
+    sharp = still(gauge, found) & (grain < min(0.1, 1e4 * gauge.epsilon) * size)
     bottomless = coarse & (found.rough | (gauge.value < 0) & ~sharp)
     return small & ~bottomless & jnp.isfinite(noise)
 

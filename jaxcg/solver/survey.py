@@ -114,15 +114,17 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
     slack = 10 * gauge.rounding(found.energy) + _NOT_WORTH_A_RETURN * abs(gauge.value)
     lower = survey.saved_value < gauge.value - select(succeeded(status), slack, 0)
     restore = (status != Status.RUNNING) & lower
+    saved_value = survey.saved_value
     if solver.returns:  # A probe may have seen over the edge of a plateau. The run goes on there.
-        found_lower = lower & (status <= Status.CONVERGED_TO_ROUNDING)
-        found_lower &= survey.saved_value < last.saved_value
-        drop = gauge.value - survey.saved_value
-        found_lower &= (drop > _SURPRISE * found.gain) & ~gauge.vanishes(drop)
-        status, restore = select(found_lower, last.status, status), restore | found_lower
+        drop = gauge.value - saved_value
+        surprise = select(succeeded(status), 100 * (found.gain + found.noise), _SURPRISE * found.gain)
+        refuted = lower & (status <= Status.CONVERGED_TO_ROUNDING)
+        refuted &= (drop > surprise) & ~gauge.vanishes(drop)
+        status, saved_value = select(refuted, (last.status, jnp.inf), (status, saved_value))
+        restore |= refuted
     state, turned = _sent_on(solver, state, found, gauge.few)
     now = surveyed(last, gauge.few, turned, ~stop.hidden(gauge, found))._replace(
-        status=status, nfev=survey.nfev, standing=restore, saved_value=survey.saved_value
+        status=status, nfev=survey.nfev, standing=restore, saved_value=saved_value
     )
     search, x = state.trial.search, select(restore, survey.saved, state.x)
     search = search._replace(step=select(restore, 0, search.step))
@@ -142,7 +144,11 @@ def _sent_on(solver: Solver, state: State, found: Finding, few: bool) -> tuple[S
     dtype, step = state.scale.dtype, found.step
     turned: Any = True
     if found.diagonal is not None and (state.units is not None or not few):
-        learnt, changed = units.revised(state.units, found.diagonal, dtype)
+        # Units are there from the start. What shows only late, in a run that is getting on, is
+        # more likely the local shape of f, and will soon be out of date.
+        age = jnp.maximum(state.ledger.nit.astype(dtype) / units.FIRST_SURVEY, 1)
+        doubt = select(stuck(solver.limits, state.ledger), 1, age**2)
+        learnt, changed = units.revised(state.units, found.diagonal, doubt)
         state = state._replace(units=state.units and learnt)
     if not few:
         # The chance in the measured diagonal would spoil any symmetry of the problem, so the

@@ -6,7 +6,6 @@ noise spoils a well-scaled problem. So D stays as it is until a survey finds it 
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +14,15 @@ from jaxcg.backend import vectors
 from jaxcg.backend.scalars import Scalar, clip, select
 from jaxcg.backend.vectors import Vector
 
+FIRST_SURVEY = 64  # After so many steps, and again at each fourfold of that.
+_SURVEY_STEPS = sum(FIRST_SURVEY * 4**power for power in range(13))
 _FAR_OUT = math.log(1000)  # From the typical entry. One such entry calls for a change,
 _BEYOND_CHANCE = math.log(5)  # which is then made to all of these.
 _OUT_OF_DATE = math.log(100)
+
+
+def due(nit: Scalar) -> Scalar:
+    return (nit & (nit - 1) == 0) & (nit & _SURVEY_STEPS != 0)
 
 
 def ones(like: Vector) -> Vector:
@@ -35,8 +40,12 @@ def around(units: Vector | None, precondition: Callable[[Vector], Vector], v: Ve
     return times(roots, precondition(times(roots, v)))
 
 
-def revised(units: Vector | None, measured: Vector, dtype: Any) -> tuple[Vector, Scalar]:
-    """The diagonal after a survey, and whether it changed. An entry of 0 was not measured."""
+def revised(units: Vector | None, measured: Vector, doubt: Scalar) -> tuple[Vector, Scalar]:
+    """The diagonal after a survey, and whether it changed. An entry of 0 was not measured.
+
+    The measured one must be further out than usual by the factor `doubt`.
+    """
+    dtype, far_out = doubt.dtype, _FAR_OUT + jnp.log(doubt)
     logs = [jnp.log(leaf) for leaf in measured]
 
     def known(log: jax.Array) -> list[jax.Array]:
@@ -51,11 +60,11 @@ def revised(units: Vector | None, measured: Vector, dtype: Any) -> tuple[Vector,
     )
     # A diagonal that was once called for is kept up to date more closely.
     uneven = vectors.sums(lambda unit: [abs(unit - 1)], units, dtype=dtype, maxima=1)[0] > 0
-    changed = error > select(uneven, _OUT_OF_DATE, jnp.full_like(error, _FAR_OUT))
+    changed = error > select(uneven, _OUT_OF_DATE, far_out)
 
     def entry(unit: jax.Array, log: jax.Array) -> jax.Array:
         widest = 0.4 * math.log(jnp.finfo(unit.dtype).max)
-        wanted = (spread > _FAR_OUT) & (abs(log) > _BEYOND_CHANCE)
+        wanted = (spread > far_out) & (abs(log) > _BEYOND_CHANCE)
         return select(changed, select(wanted, jnp.exp(clip(log, -widest, widest)), 1), unit)
 
     return list(map(entry, units, logs)), changed
