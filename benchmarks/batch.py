@@ -2,7 +2,6 @@
 
 import functools
 import os
-import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -63,10 +62,7 @@ def measure(problem: str, solver: str, devices: int, size: int, limit: float) ->
     warnings.simplefilter("ignore")
     chosen, sweep = _start_jax(devices), SWEEPS[problem][0](size)
     run, working_bytes = build(solver, sweep, chosen)
-    with runner.time_limit(limit):
-        started = time.perf_counter()
-        parts = run()
-        seconds = time.perf_counter() - started
+    parts, seconds = runner.timed(run, limit)
     seconds = runner.best_time(run, 1.0) if seconds < 2 else seconds
     gradient = jax.jit(jax.vmap(jax.grad(sweep.fun), (0, *sweep.in_axes[1:])))
     largest = np.abs(gradient(np.concatenate(parts), *sweep.args)).max(axis=1)

@@ -23,17 +23,14 @@ METHODS = ("auto", "GHZ1", "GHS1_6.6", "GHZ1_6.6", "HZ_6.6")
 
 def measure(problem: str, solver: str, limit: float) -> list[runner.Row]:
     """Solve one problem with one solver, and judge the result by the gradient there."""
-    _prepare_worker()
+    prepare_worker()
     peers.import_solver(solver)
     loaded = problems.load(problem)
     jax.clear_caches()
     started = time.perf_counter()
     runs = peers.build(solver, loaded)
     compile_seconds = time.perf_counter() - started
-    with runner.time_limit(limit):
-        started = time.perf_counter()
-        outcome = runs.counted()
-        seconds = time.perf_counter() - started
+    outcome, seconds = runner.timed(runs.counted, limit)
     value, gradient = jax.jit(jax.value_and_grad(loaded.fun))(outcome.x)
     largest = float(np.max(np.abs(gradient)))
     solved = bool(largest <= peers.GTOL and np.isfinite(value))
@@ -45,7 +42,7 @@ def measure(problem: str, solver: str, limit: float) -> list[runner.Row]:
 
 
 @functools.cache
-def _prepare_worker() -> None:
+def prepare_worker() -> None:
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     jax.jit(jnp.sin)(1.0).block_until_ready()  # Starts the compiler.

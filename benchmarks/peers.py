@@ -22,6 +22,7 @@ from benchmarks.problems import Problem
 
 GTOL = 1e-6
 MAXITER = 100_000
+L_BFGS_B = {"ftol": 0.0, "maxfun": 10**9}  # So that only the gradient stops it.
 
 
 class Outcome(NamedTuple):
@@ -40,7 +41,7 @@ class Runs(NamedTuple):
 def build(solver: str, problem: Problem) -> Runs:
     """Compile a peer, or else the jaxcg method of that name."""
     if solver in _HOST_PEERS:
-        return _on_host(_HOST_PEERS[solver], problem)
+        return on_host(_HOST_PEERS[solver], problem)
     solve = traceable(solver)
     return on_device(functools.partial(solve, problem.fun), problem.x0)
 
@@ -148,7 +149,7 @@ class _HostObjective(NamedTuple):
     both: Callable
 
 
-def _on_host(solve: Callable[[_HostObjective, np.ndarray], Any], problem: Problem) -> Runs:
+def on_host(solve: Callable[[_HostObjective, np.ndarray], Any], problem: Problem) -> Runs:
     x0 = np.asarray(problem.x0)
     forms = (problem.fun, jax.grad(problem.fun), jax.value_and_grad(problem.fun))
     objective = _HostObjective(*(jax.jit(form) for form in forms))
@@ -189,7 +190,9 @@ def _cg_descent(memory: int, objective: _HostObjective, x0: np.ndarray) -> Any:
     )
 
 
-def _scipy(method: str, options: dict, objective: _HostObjective, x0: np.ndarray) -> Any:
+def scipy_solve(
+    method: str, options: dict, objective: _HostObjective, x0: np.ndarray, bounds: Any = None
+) -> Any:
     import scipy.optimize
 
     def both(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -197,7 +200,9 @@ def _scipy(method: str, options: dict, objective: _HostObjective, x0: np.ndarray
         return float(value), np.asarray(gradient)
 
     options = {"gtol": GTOL, "maxiter": MAXITER, **options}
-    return scipy.optimize.minimize(both, x0, jac=True, method=method, options=options)
+    return scipy.optimize.minimize(
+        both, x0, jac=True, method=method, bounds=bounds, options=options
+    )
 
 
 _DEVICE_PEERS: dict[str, Callable[..., Outcome]] = {
@@ -213,7 +218,7 @@ _QUASI_NEWTON_PEERS: dict[str, Callable[..., Outcome]] = {
 _HOST_PEERS: dict[str, Callable[[_HostObjective, np.ndarray], Any]] = {
     "CG_DESCENT-0": functools.partial(_cg_descent, 0),
     "CG_DESCENT-11": functools.partial(_cg_descent, 11),
-    "SciPy-CG": functools.partial(_scipy, "CG", {}),
-    "SciPy-L-BFGS-B": functools.partial(_scipy, "L-BFGS-B", {"ftol": 0.0, "maxfun": 10**9}),
+    "SciPy-CG": functools.partial(scipy_solve, "CG", {}),
+    "SciPy-L-BFGS-B": functools.partial(scipy_solve, "L-BFGS-B", L_BFGS_B),
 }
 PEERS = (*_HOST_PEERS, *_DEVICE_PEERS)

@@ -1,4 +1,4 @@
-"""The unconstrained CUTEst problems, as the sif2jax package defines them."""
+"""CUTEst's problems, free or with bounds alone, as the sif2jax package defines them."""
 
 import functools
 import importlib
@@ -25,6 +25,10 @@ _TUNING = """
     OSBORNEB PALMER1C PALMER1D PALMER2C PALMER3C PALMER4C PALMER5C PALMER6C PALMER7C PALMER8C
     POWER QUARTC ROSENBR S308 SISSER SNAIL SPARSINE SROSENBR TOINTGSS VARDIM WOODS ZANGWIL2
 """
+_FREE = "_unconstrained_minimisation", "unconstrained_minimisation_problems"
+_BOUNDED = "_bounded_minimisation", "bounded_minimisation_problems"
+_BOUNDED_QUADRATIC = "_quadratic_problems", "bounded_quadratic_problems"
+_LARGEST_BOUNDED = 11_000
 
 
 class Problem(NamedTuple):
@@ -36,18 +40,43 @@ class Problem(NamedTuple):
 def names(suite: str) -> list[str]:
     """The problems of the `tuning` suite, or of the `holdout` suite of all the others."""
     tuning = _TUNING.split()
-    return tuning if suite == "tuning" else sorted(_definitions().keys() - set(tuning))
+    return tuning if suite == "tuning" else sorted(_definitions(*_FREE).keys() - set(tuning))
 
 
 def load(name: str) -> Problem:
     """The problem of that name, in JAX's default float type."""
-    definition = _definitions()[name]
+    return _problem(_definitions(*_FREE)[name])
+
+
+def bounded_names() -> list[str]:
+    """The problems with bounds alone, in alphabetical order."""
+    return sorted(name for name, each in _bounded().items() if each.y0.size <= _LARGEST_BOUNDED)
+
+
+def load_bounded(name: str) -> tuple[Problem, tuple[jax.Array, jax.Array]]:
+    definition = _bounded()[name]
+    lower, upper = (jnp.asarray(side, dtype=float) for side in definition.bounds)
+    return _problem(definition), (lower, upper)
+
+
+def _problem(definition: Any) -> Problem:
     x0 = jnp.asarray(definition.y0, dtype=float)
-    return Problem(name, lambda x: definition.objective(x, definition.args), x0)
+    return Problem(definition.name, lambda x: definition.objective(x, definition.args), x0)
+
+
+def _bounded() -> dict[str, Any]:
+    return _definitions(*_BOUNDED) | _definitions(*_BOUNDED_QUADRATIC)
 
 
 @functools.cache
-def _definitions() -> dict[str, Any]:
+def _definitions(subpackage: str, listing: str) -> dict[str, Any]:
+    _stand_in_for_parents()
+    module = importlib.import_module(f"sif2jax.cutest.{subpackage}")
+    return {problem.name: problem for problem in getattr(module, listing)}
+
+
+@functools.cache
+def _stand_in_for_parents() -> None:
     # `import sif2jax` builds every constrained problem too, which takes minutes.
     # Empty stand-ins for its two parent packages let one subpackage load alone.
     spec = importlib.util.find_spec("sif2jax")
@@ -58,5 +87,5 @@ def _definitions() -> dict[str, Any]:
         package = types.ModuleType(name)
         package.__path__ = [str(path)]
         sys.modules.setdefault(name, package)
-    module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
-    return {problem.name: problem for problem in module.unconstrained_minimisation_problems}
+    bases = vars(importlib.import_module("sif2jax._problem"))
+    vars(sys.modules["sif2jax"]).update({k: v for k, v in bases.items() if "Abstract" in k})

@@ -14,11 +14,12 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from tqdm import tqdm
 
 Row = dict[str, Any]
+T = TypeVar("T")
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -37,6 +38,13 @@ def time_limit(seconds: float) -> Iterator[None]:
         yield
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def timed(run: Callable[[], T], limit: float) -> tuple[T, float]:
+    """One run and its seconds, within a time limit."""
+    with time_limit(limit):
+        started = time.perf_counter()
+        return run(), time.perf_counter() - started
 
 
 def best_time(run: Callable[[], object], budget: float = 0.1) -> float:

@@ -42,7 +42,7 @@ def _alone(problem: str) -> dict[str, Any]:
     """Both stops by one compiled program, without the cost of checking a call."""
     loaded, options = problems.load(problem), checks.defaults(jaxcg.minimize)
     options["maxfev"] = _MAXFEV
-    del options["callback"], options["progress"]
+    del options["callback"], options["progress"], options["bounds"]
     calls = {}
     for stop, gtol in STOPS.items():
         options["gtol"] = gtol

@@ -70,7 +70,7 @@ def steps(fun, x0, args=(), *, method, linesearch=None, count=50, gtol=1e-6, tam
     rules = as_dtype((method, linesearch or method.linesearch), float)
     settings = args, *rules, make_limits(gtol, np.inf, False, count, None, np.dtype(float))
     shapes = jax.eval_shape(functools.partial(_evaluate, fun, args), x)
-    now, taken = state.start(rules[0], x, shapes, False), []
+    now, taken = state.start(_solver(fun, settings), x, shapes), []
     while now.ledger.unfinished:
         if now.ledger.paused:
             now = _survey(fun, settings, now)

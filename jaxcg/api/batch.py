@@ -15,7 +15,7 @@ from jaxcg.api import program
 from jaxcg.api.minimize import minimize
 from jaxcg.backend import meshes
 from jaxcg.loops.lanes import Plan
-from jaxcg.problem import axes, foreign, functions
+from jaxcg.problem import axes, bounds, foreign, functions
 from jaxcg.problem.call import Call, checked
 from jaxcg.solver.result import Result, restored
 from jaxcg.watching.bars import BatchBar
@@ -49,7 +49,8 @@ def minimize_batch(
             and the size of a problem.
         mesh: Split the batch over these devices. A batch that is already sharded stays so.
         **options: Those of `minimize`. A tolerance, a cap or a parameter of a method may be
-            an array with an entry for each member. `progress` counts finished members.
+            an array with an entry for each member. A bound with one more axis than a member's
+            unknowns has a row for each. `progress` counts finished members.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
@@ -62,7 +63,12 @@ def minimize_batch(
     checks.require_known(minimize_batch, options, [*_DEFAULTS, "in_axes", "lanes", "mesh"])
     options = _DEFAULTS | options | {"args": args}
     progress, watcher = options.pop("progress"), checked_watcher(options.pop("callback"), False)
+    given = options.pop("bounds")
     call, x0 = checked(fun, x0, **options)
+    if given is not None:
+        call = call._replace(
+            box=bounds.read(given, x0, axes.unknowns(call, x0, in_axes), batched=True)
+        )
     call, leaf_axes, size = _lifted(call, x0, in_axes)
     if lanes is not None:
         lanes = checks.count("lanes", lanes, 1, "problems to solve at a time")

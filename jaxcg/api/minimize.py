@@ -10,6 +10,7 @@ from jaxcg.backend.scalars import Number
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.loops import hosted
 from jaxcg.problem import functions
+from jaxcg.problem.bounds import read as read_bounds
 from jaxcg.problem.call import MethodOption, checked
 from jaxcg.solver.result import Result, restored
 from jaxcg.watching.watcher import checked_watcher
@@ -21,6 +22,7 @@ def minimize(
     args: Any = (),
     *,
     method: MethodOption = "auto",
+    bounds: Any = None,
     linesearch: str | LineSearch | None = None,
     gtol: Number | None = None,
     norm: float = math.inf,
@@ -48,6 +50,9 @@ def minimize(
             The result of an earlier call continues that run, with the caps counted anew.
         args: Further arguments of `fun` and `jac`.
         method: One of `methods()`, the result of `method(...)`, or your own β rule.
+        bounds: `(lower, upper)`, each a number, an array, `None` or a prefix of the pytree. Or a
+            dict with those keys, `scipy.optimize.Bounds`, or a list of (low, high) pairs. `fun`
+            is never evaluated outside them, and `gtol` then bounds the projected gradient.
         linesearch: A name or the result of `line_search(...)`, in place of the method's own.
         gtol: Succeed when max|g| ≤ gtol. With `None`, succeed when the curvature shows that
             little is left to gain, whatever the units, or that rounding hides the rest.
@@ -95,6 +100,7 @@ def minimize(
     checks.require_scalars("gtol, a cap, or a parameter of a method", (call.limits, call.rules))
     if call.earlier is not None and call.earlier.status.ndim:
         raise ValueError("x0 is the result of a batch. Continue it with jaxcg.minimize_batch.")
+    call = call._replace(box=read_bounds(bounds, x0, call.start))
     watcher = checked_watcher(callback, progress)
     call = functions.lifted(call)
     if watcher is None or hosted.tracing():

@@ -7,13 +7,16 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcg import checks
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.loops.ask_tell import AskTell
+from jaxcg.loops.ask_tell import AskTell, Setting
+from jaxcg.problem import bounds
 from jaxcg.problem.call import MethodOption, Rules, named_rules
 from jaxcg.problem.host_objective import HostObjective
+from jaxcg.solver.box import Box
 from jaxcg.solver.limits import make_limits
 from jaxcg.solver.result import Result, Status
 
@@ -37,8 +40,8 @@ def scipy_method(
     """A `method=` for `scipy.optimize.minimize`.
 
     The objective is ordinary Python, and gets float64 NumPy arrays whatever JAX's settings.
-    Without `jac`, gradients come from central differences. The options are `gtol`, `norm`,
-    `maxiter`, `maxfev`, `eps`, `disp` and `return_all`.
+    Without `jac`, gradients come from central differences. It honours `bounds`. The options are
+    `gtol`, `norm`, `maxiter`, `maxfev`, `eps`, `disp` and `return_all`.
 
     Args:
         name: A method, as for `minimize`.
@@ -86,9 +89,11 @@ class _Method:
             raise TypeError(
                 "scipy_method is for scipy.optimize.minimize. Here, pass the name alone."
             )
-        _refuse_or_warn(x0, bounds, constraints, hess is not None or hessp is not None, unknown)
+        _refuse_or_warn(x0, constraints, hess is not None or hessp is not None, unknown)
         x0 = np.array(x0, np.float64, ndmin=1)
-        objective = HostObjective(fun, jac, args, eps)
+        box = _box(bounds, x0)
+        lower, upper = (-np.inf, np.inf) if box is None else (box.lower[0], box.upper[0])
+        x0, objective = np.clip(x0, lower, upper), HostObjective(fun, jac, args, eps, lower, upper)
         if maxfev is not None:  # As in SciPy, it counts the calls for finite differences too.
             calls = 1 if jac else 1 + 2 * x0.size
             checks.require(f"maxfev >= {calls}", lambda cap: cap >= calls, maxfev=maxfev)
@@ -97,7 +102,7 @@ class _Method:
             tol if gtol is None else gtol, norm, False, maxiter, maxfev, np.float64
         )
 
-        run, iterates = AskTell(self.rules, limits, x0, estimates=jac is None), [x0]
+        run, iterates = AskTell(Setting(self.rules, limits, box, estimates=jac is None), x0), [x0]
         while not run.finished:
             reached = run.tell(*objective(run.ask()))
             if reached is not None and return_all:
@@ -125,16 +130,22 @@ class _Method:
         return result
 
 
-def _refuse_or_warn(
-    x0: Any, bounds: Any, constraints: Any, has_hessian: bool, unknown: dict[str, Any]
-) -> None:
+def _box(given: Any, x0: np.ndarray) -> Box | None:
+    """Here a sequence is always SciPy's: a (low, high) pair for each unknown, or one for all."""
+    if given is not None and not hasattr(given, "lb"):
+        pairs = list(given)
+        if not pairs or any(np.size(np.asarray(pair, object)) != 2 for pair in pairs):
+            raise ValueError(f"bounds must hold a (low, high) pair for each unknown: {given!r}.")
+        given = {"lower": [low for low, _ in pairs], "upper": [high for _, high in pairs]}
+    with jax.enable_x64(True):
+        return jax.tree.map(np.asarray, bounds.read(given, x0, [x0]))
+
+
+def _refuse_or_warn(x0: Any, constraints: Any, has_hessian: bool, unknown: dict[str, Any]) -> None:
     from scipy.optimize import OptimizeWarning
 
-    if bounds is not None or constraints:
-        raise ValueError(
-            "jaxcg cannot handle bounds or constraints. Use method='L-BFGS-B' or 'SLSQP', or "
-            "change variables, for example x = exp(u) to keep x positive."
-        )
+    if constraints:
+        raise ValueError("jaxcg can handle bounds, but no other constraints. Use method='SLSQP'.")
     if np.iscomplexobj(x0) or np.size(x0) == 0:
         raise ValueError("x0 must hold at least one number, and only real ones.")
     if has_hessian:

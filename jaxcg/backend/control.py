@@ -15,7 +15,7 @@ U = TypeVar("U")
 
 
 def either(condition: Scalar, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """A choice between two computations on scalars. Only a CPU gains by deciding first."""
+    """A choice between two computations with small results. Only a CPU gains by deciding first."""
     now = target.current()
     if now.kind == "cpu" and now.branching:
         return lax.cond(condition, if_true, if_false)

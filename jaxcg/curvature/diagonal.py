@@ -8,7 +8,7 @@ The gain does not wait for that. Since yᵢ² ≤ Hᵢᵢ · s·y, any probe bou
 it bounds from above what moving unknown i would gain.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -90,7 +90,10 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
         return [abs(length * y), vectors.product(s, y), vectors.product(s, g)]
 
     total, sy, sg = vectors.sums(seen, chart.lengths, probe.s, probe.y, site.gradient, dtype=dtype)
-    mean, misfit = total / vectors.size(x), abs(probe.rise - sg - sy / 2)
+    count: Any = vectors.size(x)
+    if site.free is not None:
+        (count,) = vectors.sums(lambda free: [vectors.product(free, free)], site.free, dtype=dtype)
+    mean, misfit = total / count, abs(probe.rise - sg - sy / 2)
     usable = jnp.isfinite(misfit + mean) & (mean > 0)
     weight = select(chart.probes < _BOLD_PROBES, jnp.ones_like(mean), 0.5)
 

@@ -56,9 +56,10 @@ class _Reading(NamedTuple):
 def begin(site: Site) -> Chart:
     size, zero, none = vectors.size(site.x), jnp.zeros_like(site.value), jnp.int32(0)
     row, error = jnp.zeros(size, zero.dtype), zero + site.epsilon**0.5
-    rows, offset = jnp.zeros((size, size), zero.dtype), _along_unknown(site, none)
+    turn = none if site.free is None else _next_turn(site, none - 1, row)
+    rows, offset = jnp.zeros((size, size), zero.dtype), _along_unknown(site, turn)
     unit = clip(abs(site.value), float(jnp.finfo(zero.dtype).tiny) ** 0.4, 1)
-    return Chart(rows, row, row, row, offset, none, none, none, error, zero, zero, zero > 0, unit)
+    return Chart(rows, row, row, row, offset, turn, none, none, error, zero, zero, zero > 0, unit)
 
 
 def offset(site: Site, chart: Chart) -> Vector:
@@ -114,7 +115,7 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
     curvature = first_of((measured, abs(r.py)), (unseen, r.straight + least), otherwise=lasting)
     normal, own = 1 / jnp.sqrt(curvature), _whose(chart.turn, len(r.p))
     signs = jnp.where(own & done & measured, jnp.sign(r.py), chart.signs)
-    turn = select(done, _next_turn(chart.turn, signs), chart.turn)
+    turn = select(done, _next_turn(site, chart.turn, signs), chart.turn)
     trusted, fits = done & measured, ~valley & (r.misfit <= 0.25 * abs(r.sy))
     noise = r.misfit - 30 * epsilon**0.5 * abs(r.sy)  # Beyond what a smooth f would show.
     rounding = epsilon * (size + jnp.sqrt(size) * jnp.sqrt(chart.energy) + epsilon * chart.energy)
@@ -198,8 +199,12 @@ def _whose(turn: Scalar, size: int) -> jax.Array:
     return (index == turn) | (index == turn - size)
 
 
-def _next_turn(turn: Scalar, signs: jax.Array) -> Scalar:
+def _next_turn(site: Site, turn: Scalar, signs: jax.Array) -> Scalar:
     size, index = len(signs), jnp.arange(len(signs), dtype="int32")
     overtaken = (signs == 0) & (index < jnp.max(select(signs != 0, index, 0)))
+    first = turn + 1
+    if site.free is not None:
+        free = vectors.flatten(site.free, signs.dtype) != 0
+        first, overtaken = jnp.min(select(free & (index > turn), index, size)), overtaken & free
     second = jnp.min(select(overtaken & (index + size > turn), index + size, 2 * size))
-    return select(turn + 1 < size, turn + 1, second)
+    return select(first < size, first, second)

@@ -12,9 +12,10 @@ from jax import lax
 from jaxcg.backend import modes, vectors
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
-from jaxcg.derivatives import hessian, second_order, tangents
+from jaxcg.derivatives import active, hessian, second_order, tangents
 from jaxcg.problem import work
 from jaxcg.problem.traced import Inputs, Problem
+from jaxcg.solver.box import without
 from jaxcg.solver.result import Result
 
 
@@ -22,7 +23,7 @@ from jaxcg.solver.result import Result
 def differentiable(solve: Callable[[Inputs], Result], problem: Problem, inputs: Inputs) -> Result:
     """`solve(inputs)`, which makes the gradient of the problem's objective vanish.
 
-    A solution depends on `inputs.data` alone. The derivatives of a failed solve are NaN.
+    A solution depends on the data and the bounds alone. The derivatives of a failed solve are NaN.
     """
     return solve(inputs)
 
@@ -34,34 +35,46 @@ def _differentiable_jvp(
     (inputs,), (dots,), evaluate = primals, changes, problem.evaluate
     with modes.broadcasting():
         result = differentiable(solve, problem, inputs)
-    x, data = result.x, inputs.data
+        held = inputs.box and active.at(inputs.box, dots.box, result.x, result.jac)
+    x, data = held.x if held else result.x, inputs.data
     # JAX transposes a linear solve only if each leaf of its right side depends on a tangent.
     tied = functools.partial(tangents.tied, tangents.zero(dots))
-    direct = tangents.of_evaluation(problem, x, inputs, dots)
+    direct = tangents.of_evaluation(problem, x, inputs, dots, held and held.x_dot)
 
     # In real coordinates the Hessian is symmetric, also for complex unknowns.
     def gradient(parts: Vector) -> Vector:
-        return _real(evaluate(_from_real(parts, x), data).gradient)
+        return _real(
+            evaluate(tangents.kept_within(inputs.box, _from_real(parts, x)), data).gradient
+        )
 
     def precondition(parts: Vector) -> Vector:
         given = problem.solver(inputs).precondition
         return parts if given is None else _real(given(vectors.widen(_from_real(parts, x))))
 
-    target = _real(tied([-leaf for leaf in direct.gradient]))
+    change = direct.gradient
+    maps: tuple[Any, Any] = gradient, precondition
+    if held:
+        change, maps = (
+            without(held.held, change),
+            (held.reduced(gradient), held.restricted(precondition)),
+        )
+    target = _real(tied([-leaf for leaf in change]))
     epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in x)
     linearize: second_order.Linearize = jax.linearize
     if problem.forward is not None:
         linearize = second_order.without_reverse_mode(evaluate.jaxpr)
     elif work.has_rules(evaluate.jaxpr) and work.has_reverse_mode(evaluate.jaxpr):
         linearize = second_order.by_symmetry
-    linearized = functools.partial(linearize, gradient)
-    x_dot = _from_real(hessian.solve(linearized, _real(x), precondition, epsilon, target), x)
+    linearized = functools.partial(linearize, maps[0])
+    x_dot = _from_real(hessian.solve(linearized, _real(x), maps[1], epsilon, target), x)
+    if held:
+        x_dot = held.pick(held.x_dot or vectors.zeros_like(x), x_dot)
 
     # Where a failed solve ends does depend on its start, and that derivative too must be NaN.
     from_start = [0 * dot for dot in tangents.filled(dots.start, x)]
     x_dot = _if_solved(result.success, vectors.add(x_dot, from_start))
     total = tangents.of_evaluation(problem, x, inputs, dots, x_dot)
-    # The gradient vanishes, so the value's derivative needs no linear solve.
+    # The free unknowns' gradient vanishes, so the value's derivative needs no linear solve.
     ignored = sum(leaf.real.sum().astype(result.fun.dtype) for leaf in from_start)
     (value_dot,) = tied([direct.value + ignored])
     return result, dataclasses.replace(

@@ -17,6 +17,7 @@ from jaxcg.derivatives import second_order
 from jaxcg.derivatives.second_order import Linearize
 from jaxcg.problem.objective import Replay
 from jaxcg.problem.traced import Inputs, Problem
+from jaxcg.solver.box import Box
 from jaxcg.solver.state import Evaluation
 
 
@@ -25,13 +26,17 @@ def of_evaluation(
 ) -> Evaluation:
     """The tangent of the evaluation at x, which moves only if `x_dot` is given."""
     if problem.forward is None:
-        evaluate, moved, moving = _in_what_moves(problem.evaluate, inputs.data, dots.data)
+        evaluate, moved, moving = _in_what_moves(
+            problem.evaluate, inputs.box, inputs.data, dots.data
+        )
         if x_dot is None:
             return jax.jvp(lambda moved: evaluate(x, moved), (moved,), (moving,))[1]
         return jax.jvp(evaluate, (x, moved), (x_dot, moving))[1]
 
     # The gradient runs a loop or a callback, which JAX cannot transpose. So go back to the value.
-    forward, read, read_dots = _in_what_moves(problem.forward, inputs.forward, dots.forward)
+    forward, read, read_dots = _in_what_moves(
+        problem.forward, inputs.box, inputs.forward, dots.forward
+    )
     tie = functools.partial(_tied_tree, zero(dots))
     point, step = (x, read), tie((x_dot or vectors.zeros_like(x), read_dots))
     joint = jax.grad(lambda point: forward(*point)[0])
@@ -45,14 +50,27 @@ def of_evaluation(
     return Evaluation(value, gradient, aux)  # type: ignore[arg-type]
 
 
-def _in_what_moves(replay: Replay, data: list[Any], dots: list[Any]) -> tuple[Any, Any, Any]:
+def _in_what_moves(
+    replay: Replay, box: Box | None, data: list[Any], dots: list[Any]
+) -> tuple[Any, Any, Any]:
     """The function of x and of the data that have tangents, those data, and their tangents."""
     moving = {place: dot for place, dot in enumerate(dots) if _moves(dot)}
 
     def function(x: Vector, moved: dict[int, Any]) -> Any:
-        return replay(x, [moved.get(place, array) for place, array in enumerate(data)])
+        return replay(
+            kept_within(box, x), [moved.get(place, array) for place, array in enumerate(data)]
+        )
 
     return function, {place: data[place] for place in moving}, moving
+
+
+def kept_within(box: Box | None, x: Vector) -> Vector:
+    """For differences and checks, which may stray from a solution. Its derivative is 1."""
+    if box is None:
+        return x
+    fixed, box = lax.stop_gradient((x, box))
+    parts = zip(box.outside(fixed), box.nearest(fixed), x, fixed, strict=True)
+    return [jnp.where(out, near + (a - b), a) for out, near, a, b in parts]
 
 
 def _symmetric(hessian: Callable[[Any], Any], step: Any, tie: Callable[[Any], Any]) -> Any:
@@ -124,7 +142,7 @@ def filled(dots: list[Any], like: Vector) -> Vector:
     return [dot if _moves(dot) else jnp.zeros_like(leaf) for dot, leaf in pairs]
 
 
-def zero(dots: Inputs) -> jax.Array | None:
+def zero(dots: Any) -> jax.Array | None:
     """A 0 that JAX takes for a linear function of the tangents, even if they are not finite."""
     dot = min(filter(_moves, jax.tree.leaves(dots)), key=jnp.ndim, default=None)
     if dot is None:

@@ -27,6 +27,7 @@ class Memory(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class BFGS(Method):
     linesearch: LineSearch
+    quasi_newton = True
     learns_hessian = True
 
     def init(self, gradient: Vector, dtype: Any) -> Memory:
@@ -44,7 +45,8 @@ class BFGS(Method):
         return Memory(jnp.diag(sizes**2), jnp.bool(False))
 
     def learn(self, memory: Memory, inverse: Any) -> Memory:
-        return Memory(inverse, jnp.bool(True))
+        unprobed = select(jnp.diagonal(inverse) == 0, jnp.diagonal(memory.inverse), 0)
+        return Memory(inverse + jnp.diag(unprobed), jnp.bool(True))
 
     def turn(self, memory: Memory, move: Move) -> tuple[Heading, Memory]:
         h, parts = memory.inverse, (move.gradient, move.old_gradient, move.direction)

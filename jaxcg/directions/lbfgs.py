@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.backend import stacks, vectors
+from jaxcg.backend.control import either
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.stacks import Stack
 from jaxcg.directions import secants
@@ -32,6 +33,7 @@ class LBFGS(Method):
     # Whether to scale H by the flattest pair, not the newest.
     by_flattest: bool = dataclasses.field(default=False, metadata={"static": True})
     learns_units: bool = dataclasses.field(default=False, metadata={"static": True})
+    quasi_newton = True
 
     def init(self, gradient: vectors.Vector, dtype: Any) -> Memory:
         rows, empty = 2 * self.size, secants.empty(self.size, dtype)
@@ -54,7 +56,13 @@ class LBFGS(Method):
         )
 
         products = stacks.dots(pairs, move.gradient, gg.dtype)
-        s_y, y_y = (products - memory.products).reshape(-1, 2).T
+        changes = products - memory.products
+        if move.new_face is not None:
+            y = vectors.subtract(move.gradient, move.old_gradient)
+            changes = either(
+                move.new_face, lambda: stacks.dots(pairs, y, gg.dtype), lambda: changes
+            )
+        s_y, y_y = changes.reshape(-1, 2).T
         known = secants.without_oldest(memory.secants)
         learnt = secants.with_pair(known, s_y, y_y, sy, yy)
         known = select(

@@ -31,6 +31,8 @@ class Move(NamedTuple):
     gg: Scalar  # g·Pg
     gy: Scalar  # g·Py
     yy: Scalar  # y·Py
+    # With bounds: whether `old_gradient` may differ from the last move's `gradient`.
+    new_face: Scalar | None = None
 
     def change(self) -> Vector:
         """Py"""
@@ -56,6 +58,11 @@ class Method(Recipe):
     """A way to choose directions."""
 
     linesearch: LineSearch
+
+    @property
+    def quasi_newton(self) -> bool:
+        """Whether the memory holds good for other unknowns than those it was learnt on."""
+        return False
 
     @property
     def learns_units(self) -> bool:

@@ -10,6 +10,8 @@ Zhang, SIAM J. Optim. 16 (2005) and ACM TOMS 32 (2006). The deviations:
 - A trial that is not finite is an upper end like any other, in every phase.
 - The approximate conditions also apply to a trial whose promised decrease is within ε|f|,
   and a decrease that rounding could explain counts only if the slope bears it out.
+- Beyond a corner of a projected path, the decrease is judged along the chord, and the slope only
+  has to show that the step is not too short.
 """
 
 import jax.numpy as jnp
@@ -18,7 +20,7 @@ from jaxcg.backend.control import either
 from jaxcg.backend.scalars import Scalar, first_of, select
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.linesearch.interpolation import Sample, excess, minimizer
-from jaxcg.linesearch.search import Line, Outcome, Search
+from jaxcg.linesearch.search import Bend, Line, Outcome, Search
 
 _EPSILON = 1e-6  # ε: the rise in value, relative to |f|, that an approximate search allows.
 # A model may always go this many times as far as a plain expansion. It may go further if δ is
@@ -31,16 +33,28 @@ _MAX_TRIALS = 50
 _MAX_SLOW_TRIALS = 200  # For the exact and the backtracking search.
 _TRIALS_BEFORE_BISECTING = 4
 _TRIALS_BEFORE_BLAMING_NOISE = 8
+_TRIALS_BEFORE_CORNER = 3
+_BENT_SIGMA = 0.7
 
 
 def update(
-    conditions: LineSearch, line: Line, search: Search, value: Scalar, slope: Scalar, epsilon: float
+    conditions: LineSearch,
+    line: Line,
+    search: Search,
+    value: Scalar,
+    slope: Scalar,
+    epsilon: float,
+    bend: Bend | None = None,
 ) -> Search:
     """The search after its trial gave this value and slope. `epsilon` is the value's precision."""
     trial, before = Sample(search.step, value, slope), search
     # A preconditioner that is not positive definite can make a line that does not descend.
     valid = jnp.isfinite(value) & jnp.isfinite(slope) & (line.slope < 0)
     rise, promised = value - line.value, trial.step * line.slope
+    by_slope = slope <= (2 * conditions.delta - 1) * line.slope
+    if bend is not None:
+        on_chord = bend.promised, bend.achieved <= (2 * conditions.delta - 1) * bend.promised
+        promised, by_slope = select(bend.passed, on_chord, (promised, by_slope))
     rounding = jnp.maximum(epsilon**0.7 * abs(line.value), search.noise)
 
     allowance = jnp.maximum(max(_EPSILON, 100 * epsilon) * abs(line.value), search.noise)
@@ -52,7 +66,8 @@ def update(
         little = (rise < -allowance) & (rise > conditions.plateau * promised + allowance)
         leapt = little & (slope < -_LEVEL * line.slope)
     low_enough = valid & ~leapt & (armijo | approximate & (rise <= allowance))
-    by_slope = slope <= (2 * conditions.delta - 1) * line.slope
+    if bend is not None:
+        low_enough &= (promised < 0) | ~bend.passed
     decrease = low_enough & (armijo & (-rise > rounding) | by_slope)
     descending = low_enough & (slope < 0)
     raises_low = descending | valid & _hides_a_dip(conditions, line, search, trial, allowance)
@@ -67,7 +82,14 @@ def update(
     )
 
     parabola = (before.trials == 0) & valid & _fits_parabola(before.low, trial, rounding)
-    accepted = decrease & _curvature_holds(conditions, line, search, trial, parabola)
+    if bend is not None:
+        parabola &= ~bend.passed & (trial.step * line.slope / (line.slope - slope) < bend.corner)
+    level = _curvature_holds(conditions, line, search, trial, parabola)
+    if bend is not None:
+        level = select(
+            bend.passed, slope >= jnp.maximum(conditions.sigma1, _BENT_SIGMA) * line.slope, level
+        )
+    accepted = decrease & level
     accepted |= descending & (trial.step >= conditions.max_step)
     outcome = select(accepted, Outcome.ACCEPTED, search.outcome)
     if conditions.interpolate:
@@ -83,6 +105,8 @@ def update(
             step = _propose(moved, before.low, descending, rounding, epsilon, boldest)
         else:
             moved, step = search, conditions.shrink * trial.step
+        if bend is not None:
+            step = select(_cornered(moved, bend), bend.corner, step)
         moved = moved._replace(step=jnp.minimum(step, conditions.max_step))
         return moved._replace(outcome=_outcome_if_stuck(conditions, line, before, moved))
 
@@ -106,6 +130,12 @@ def _curvature_holds(
     low, high = search.low, search.high
     tolerance = jnp.maximum(conditions.width, 4 * float(jnp.finfo(low.step.dtype).eps))
     return holds | (high.slope >= 0) & (high.step - low.step <= tolerance * low.step)
+
+
+def _cornered(search: Search, bend: Bend) -> Scalar:
+    """Whether the minimum may well be the first corner, which no smooth model would find."""
+    within = (search.low.step < bend.corner) & (bend.corner < search.high.step)
+    return within & jnp.isfinite(search.high.step) & (search.trials >= _TRIALS_BEFORE_CORNER)
 
 
 def _hides_a_dip(

@@ -33,6 +33,15 @@ class Line(NamedTuple):
     weight: Scalar  # Q
 
 
+class Bend(NamedTuple):
+    """Where bounds make the path leave the line. s is the step from the start to the trial."""
+
+    passed: Scalar  # Whether the trial lies beyond the first corner.
+    promised: Scalar  # g·s with the gradient at the start,
+    achieved: Scalar  # and with that at the trial.
+    corner: Scalar  # The step that just reaches the first bound.
+
+
 class Search(NamedTuple):
     """What changes with each trial."""
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,10 +11,10 @@ import numpy as np
 from jax import lax
 
 from jaxcg.backend import modes, target
-from jaxcg.backend.scalars import Scalar, select
+from jaxcg.backend.scalars import select
 from jaxcg.backend.vectors import Vector
-from jaxcg.problem.call import Rules
 from jaxcg.solver import iteration, runs, state, survey
+from jaxcg.solver.box import Box
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.result import Result, Status
 from jaxcg.solver.runs import Run
@@ -23,14 +22,28 @@ from jaxcg.solver.state import Evaluation, Solver, no_objective
 from jaxcg.solver.survey import Survey
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    rules: Any
+    limits: Limits
+    box: Box | None
+    estimates: bool = dataclasses.field(metadata={"static": True})  # Gradients are differences.
+
+    def solver(self, epsilon: float = 0) -> Solver:
+        error = epsilon ** (2 / 3) if self.estimates else 0
+        method, search = self.rules
+        return Solver(
+            no_objective, None, method, search, self.limits, self.box, gradient_error=error
+        )
+
+
 class AskTell:
     """A run on one float64 NumPy vector. The solver's own work is compiled, for the CPU."""
 
-    def __init__(self, rules: Rules, limits: Limits, x0: np.ndarray, estimates: bool) -> None:
-        """`estimates` says that the gradients come from finite differences."""
+    def __init__(self, setting: Setting, x0: np.ndarray) -> None:
         self.finished = False
-        self._rules, self._limits, self._x = rules, limits, x0
-        self._estimates = estimates
+        self._setting, self._x = setting, x0
         self._run: Any = None
         self._survey: Survey | None = None
 
@@ -42,17 +55,16 @@ class AskTell:
         evaluation = Evaluation(value, [gradient], None)
         with _in_float64():
             if self._run is None:
-                self._rules, self._run = _begin(self._rules, [self._x], evaluation)
-                self._rules, self._limits = jax.device_put((self._rules, self._limits))
-            setting = self._rules, self._limits, self._estimates
+                self._setting, self._run = _begin(self._setting, [self._x], evaluation)
+            setting = self._setting
             if self._survey is None:
-                self._run, *news = _tell(*setting, self._run, [self._x], evaluation)
+                self._run, *news = _tell(setting, self._run, [self._x], evaluation)
             else:
                 probed = self._run, self._survey, [self._x], evaluation
-                self._run, self._survey, *news = _tell_survey(*setting, *probed)
+                self._run, self._survey, *news = _tell_survey(setting, *probed)
             (self._x,), stepped, going, paused = jax.device_get(news)
             if paused and self._survey is None:
-                self._run, self._survey, *news = _begin_survey(*setting, self._run)
+                self._run, self._survey, *news = _begin_survey(setting, self._run)
                 (self._x,), _, going, paused = jax.device_get(news)
         self._survey = self._survey if paused else None
         self.finished = not going
@@ -61,7 +73,7 @@ class AskTell:
     def stop(self) -> None:
         """End the run after one or two more evaluations, on the lowest point."""
         with _in_float64():
-            self._run, x = _stop(self._run)
+            self._run, x = _stop(self._setting, self._run)
             self._x, self._survey = np.asarray(x[0]), None
 
     def result(self) -> Result:
@@ -82,21 +94,14 @@ def _on_host(result: Result) -> Result:
 
 
 @jax.jit
-def _begin(rules: Rules, x: Vector, like: Evaluation) -> tuple[Rules, Run]:
-    method, linesearch = rules.fit(x, False, np.float64)
-    return Rules(method, linesearch), runs.stoppable(Run(state.start(method, x, like, False)))
+def _begin(setting: Setting, x: Vector, like: Evaluation) -> tuple[Setting, Run]:
+    setting = dataclasses.replace(setting, rules=setting.rules.fit(x, False, np.float64))
+    return setting, runs.stoppable(Run(state.start(setting.solver(), x, like)))
 
 
-def _solver(rules: Any, limits: Limits, estimates: bool, run: Run) -> Solver:
-    error = run.state.epsilon ** (2 / 3) if estimates else 0
-    return Solver(no_objective, None, rules.method, rules.linesearch, limits, gradient_error=error)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _tell(
-    rules: Rules, limits: Limits, estimates: bool, run: Run, x: Vector, evaluation: Evaluation
-) -> tuple[Run, Vector, Scalar, Scalar, Scalar]:
-    solver, before = _solver(rules, limits, estimates, run), run.state
+@jax.jit
+def _tell(setting: Setting, run: Run, x: Vector, evaluation: Evaluation) -> tuple:
+    solver, before = setting.solver(), run.state
     evaluation = evaluation._replace(
         value=evaluation.value.astype(run.state.trial.evaluation.value.dtype)
     )
@@ -105,34 +110,32 @@ def _tell(
     more = iteration.searching(solver, before, trial.search)
     run = lax.cond(more, lambda: run, lambda: runs.advance(solver, run))
     stepped = run.state.ledger.nit > before.ledger.nit
-    return run, _next(run), stepped, run.ledger.unfinished, run.ledger.paused
+    return run, _next(solver, run), stepped, run.ledger.unfinished, run.ledger.paused
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _begin_survey(rules: Rules, limits: Limits, estimates: bool, run: Run) -> tuple:
-    solver = _solver(rules, limits, estimates, run)
+@jax.jit
+def _begin_survey(setting: Setting, run: Run) -> tuple:
+    solver = setting.solver(run.state.epsilon)
     return _probe_or_conclude(solver, run, survey.begin(solver, run.state))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _tell_survey(
-    rules: Rules, limits: Limits, estimates: bool, run: Run, so_far: Survey, *probed: Any
-) -> tuple:
-    solver = _solver(rules, limits, estimates, run)
+@jax.jit
+def _tell_survey(setting: Setting, run: Run, so_far: Survey, *probed: Any) -> tuple:
+    solver = setting.solver(run.state.epsilon)
     return _probe_or_conclude(solver, run, survey.tell(solver, run.state, so_far, *probed))
 
 
 def _probe_or_conclude(solver: Solver, run: Run, so_far: Survey) -> tuple:
     more, x = survey.probing(solver, run.state, so_far), survey.point(solver, run.state, so_far)
     run = select(more, run, runs.surveyed(run, survey.conclude(solver, run.state, so_far)))
-    return run, so_far, select(more, x, _next(run)), False, run.ledger.unfinished, more
+    return run, so_far, select(more, x, _next(solver, run)), False, run.ledger.unfinished, more
 
 
 @jax.jit
-def _stop(run: Run) -> tuple[Run, Vector]:
-    run = runs.halted(run, jnp.int32(Status.STOPPED))
-    return run, _next(run)
+def _stop(setting: Setting, run: Run) -> tuple[Run, Vector]:
+    solver, run = setting.solver(), runs.halted(run, jnp.int32(Status.STOPPED))
+    return run, _next(solver, run)
 
 
-def _next(run: Run) -> Vector:
-    return iteration.trial_point(run.state, run.state.trial.search)
+def _next(solver: Solver, run: Run) -> Vector:
+    return iteration.trial_point(solver.box, run.state, run.state.trial.search)

@@ -7,11 +7,12 @@ import jax
 
 from jaxcg.backend.joining import Join
 from jaxcg.backend.vectors import Vector
+from jaxcg.solver.box import Box
 from jaxcg.solver.runs import Run
 from jaxcg.solver.state import Evaluation, Solver
 
 
-def solver(join: Join, given: Solver) -> Solver:
+def solver(join: Join, given: Solver, x: Vector) -> Solver:
     def evaluate(x: Vector) -> Evaluation:
         evaluation = given.evaluate(join.apart(x))
         return evaluation._replace(gradient=join.together(evaluation.gradient))
@@ -20,7 +21,12 @@ def solver(join: Join, given: Solver) -> Solver:
         assert given.precondition is not None
         return join.together(given.precondition(join.apart(gradient)))
 
-    return given._replace(evaluate=evaluate, precondition=given.precondition and precondition)
+    if len(join.groups) == len(x):
+        return given
+    box = given.box and Box(*map(join.together, given.box.spread(x)))
+    return given._replace(
+        evaluate=evaluate, precondition=given.precondition and precondition, box=box
+    )
 
 
 def run(change: Callable[[Vector], Vector], given: Run) -> Run:

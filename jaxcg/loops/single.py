@@ -27,7 +27,7 @@ def _solve(problem: Problem, inputs: Inputs) -> Result:
     if problem.watcher is not None:
         return runs.result(iterate(solver, run, watch=functools.partial(problem.watch, inputs)))
     join = joining.plan(run.state.x)
-    solver, run = joined.solver(join, solver), joined.run(join.together, run)
+    solver, run = joined.solver(join, solver, run.state.x), joined.run(join.together, run)
     # A flat loop turns after every trial, if mostly in vain, which a preconditioner makes dear.
     if shapes.flat_loop_pays(run.state.x) and solver.precondition is None:
         steps = functools.partial(flat.steps, solver, continued=inputs.earlier is not None)

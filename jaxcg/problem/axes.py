@@ -1,6 +1,7 @@
 """Which axis of each array in a call runs over the members of a batch."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,12 +11,12 @@ from jaxcg import pytrees
 from jaxcg.problem import foreign
 from jaxcg.problem.call import Call
 from jaxcg.problem.lifting import Program
+from jaxcg.solver.box import Box
 
 SHARED = -1
 
 
-def of_call(call: Call, x0: Any, in_axes: Any) -> tuple[tuple[int, ...], int]:
-    """An axis for each leaf of the call, and the size of the batch."""
+def _listed(call: Call, in_axes: Any) -> Sequence[Any]:
     args = call.objective.args
     if in_axes is None or isinstance(in_axes, int):
         in_axes = (in_axes,) * (1 + len(args))
@@ -24,18 +25,40 @@ def of_call(call: Call, x0: Any, in_axes: Any) -> tuple[tuple[int, ...], int]:
             f"in_axes needs an entry for x0 and one for each of the {len(args)} args, such as "
             f"{(0,) + (None,) * len(args)}, but got {in_axes!r}."
         )
+    return in_axes if call.earlier is None else (0, *in_axes[1:])
+
+
+def unknowns(call: Call, x0: Any, in_axes: Any) -> list[Any]:
+    """The shapes of one member's unknowns."""
+    x_axes = _spread("x0", x0, _listed(call, in_axes)[0], {})
+    return list(map(_in_one, call.start, _of_unknowns(x0, x_axes)))
+
+
+def _of_unknowns(x0: Any, x_axes: Any) -> list[int]:
+    pairs = zip(jax.tree.leaves(x0), jax.tree.leaves(x_axes), strict=True)
+    return [axis for leaf, axis in pairs if pytrees.is_unknown(leaf)]
+
+
+def of_call(call: Call, x0: Any, in_axes: Any) -> tuple[tuple[int, ...], int]:
+    """An axis for each leaf of the call, and the size of the batch."""
+    args, in_axes = call.objective.args, _listed(call, in_axes)
     sizes: dict[str, int] = {}
-    x_axes = _spread("x0", x0, in_axes[0] if call.earlier is None else 0, sizes)
+    x_axes = _spread("x0", x0, in_axes[0], sizes)
     arg_axes = [_spread(f"args[{i}]", arg, in_axes[1 + i], sizes) for i, arg in enumerate(args)]
     options = [
         _spread(name, tree, jax.tree.map(lambda leaf: 0 if _rank(leaf) else None, tree), sizes, 1)
         for name, tree in (("rules", call.rules), ("limits", call.limits))
     ]
-    pairs = list(zip(jax.tree.leaves(x0), jax.tree.leaves(x_axes), strict=True))
+    box = None
+    if call.box is not None:
+        like = unknowns(call, x0, in_axes)
+        rows = jax.tree.map(lambda a, x: 0 if a.ndim > x.ndim else None, call.box, Box(like, like))
+        box = _spread("bounds", call.box, rows, sizes)
     shared = jax.tree.map(lambda _: SHARED, call)
     axes = shared._replace(
         objective=shared.objective._replace(args=tuple(arg_axes), x0=x_axes),
-        start=[axis for leaf, axis in pairs if pytrees.is_unknown(leaf)],
+        start=_of_unknowns(x0, x_axes),
+        box=box,
         rules=options[0],
         limits=options[1],
         earlier=_spread("x0", call.earlier, 0, sizes),
@@ -47,16 +70,16 @@ def of_call(call: Call, x0: Any, in_axes: Any) -> tuple[tuple[int, ...], int]:
 
 def member(call: Call, axes: tuple[int, ...]) -> Call:
     """The call of one member, with shapes in the place of what is mapped."""
-
-    def one(leaf: Any, axis: int) -> Any:
-        if axis == SHARED:
-            return leaf
-        aval = jax.typeof(leaf)
-        shape = aval.shape[:axis] + aval.shape[axis + 1 :]
-        return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
-
     leaves, structure = jax.tree.flatten(call)
-    return jax.tree.unflatten(structure, list(map(one, leaves, axes)))
+    return jax.tree.unflatten(structure, list(map(_in_one, leaves, axes)))
+
+
+def _in_one(leaf: Any, axis: int) -> Any:
+    if axis == SHARED:
+        return leaf
+    aval = jax.typeof(leaf)
+    shape = aval.shape[:axis] + aval.shape[axis + 1 :]
+    return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
 
 
 def carried_over(call: Call, axes: tuple[int, ...], lifted: Call) -> tuple[int, ...]:

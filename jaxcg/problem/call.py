@@ -18,6 +18,7 @@ from jaxcg.problem import starts
 from jaxcg.problem.caching import call_compiled
 from jaxcg.problem.objective import Objective
 from jaxcg.solver import stored
+from jaxcg.solver.box import Box
 from jaxcg.solver.limits import Limits, make_limits
 from jaxcg.solver.result import Result
 
@@ -47,6 +48,7 @@ class Call(NamedTuple):
     earlier: Result | None  # The run to continue, without its vectors.
     history: int
     keep_state: bool
+    box: Box | None = None
 
     def compiled(self, function: Callable[..., Any], *more: Any) -> Any:
         """`function(call, *more)`, compiled once for calls that differ only in their numbers."""

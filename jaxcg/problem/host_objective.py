@@ -18,6 +18,8 @@ class HostObjective:
     jac: Callable[..., Any] | None
     args: tuple[Any, ...]
     eps: Any
+    lower: Any = -np.inf
+    upper: Any = np.inf
     nfev: int = 0
     _lengths: list[np.ndarray] = dataclasses.field(default_factory=list)
 
@@ -39,17 +41,21 @@ class HostObjective:
         return value.reshape(()).astype(np.float32 if value.dtype == np.float32 else np.float64)
 
     def _differences(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
-        """Central, or one-sided next to the edge of the domain."""
+        """Central, or one-sided next to a bound or to the edge of the domain."""
         gradient = np.full_like(x, np.nan)
         if not np.isfinite(value):
             return gradient
         usual = np.finfo(value.dtype).eps ** (1 / 3) * np.maximum(self._typical(), abs(x))
         lengths = np.ones_like(x)
+        lower, upper, _ = np.broadcast_arrays(self.lower, self.upper, x)
         for i, step in enumerate(np.broadcast_to(usual if self.eps is None else self.eps, x.shape)):
+            if min(x[i] - lower[i], upper[i] - x[i]) < step:
+                gradient[i] = self._one_sided(x, float(value), i, step, lower[i], upper[i])
+                continue
             ends = []
             for shift in (-step, step):
                 moved = x.copy()
-                moved[i] += shift
+                moved[i] = np.clip(x[i] + shift, lower[i], upper[i])
                 there = float(self._value(moved))
                 ends.append((moved[i], there) if math.isfinite(there) else (x[i], float(value)))
             (left, low), (right, high) = ends
@@ -60,6 +66,21 @@ class HostObjective:
         if len(self._lengths) < _CALLS_FOR_LENGTHS:
             self._lengths.append(lengths)
         return gradient
+
+    def _one_sided(
+        self, x: np.ndarray, value: float, i: int, step: float, low: float, high: float
+    ) -> float:
+        """The slope of a parabola through x and two points on the side with more room."""
+        far = min(x[i] + 2 * step, high) if high - x[i] >= x[i] - low else max(x[i] - 2 * step, low)
+        ends = [end for end in ((x[i] + far) / 2, far) if end != x[i]]
+        slopes = []
+        for end in ends:
+            moved = x.copy()
+            moved[i] = end
+            slopes.append((float(self._value(moved)) - value) / (end - x[i]))
+        if len(set(ends)) < 2:
+            return slopes[0] if slopes else 0.0
+        return slopes[0] - (slopes[1] - slopes[0]) * (ends[0] - x[i]) / (far - ends[0])
 
     def _typical(self) -> Any:
         """How far each unknown can move before f changes by its own size, and at most 1."""

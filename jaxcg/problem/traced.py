@@ -15,6 +15,7 @@ from jaxcg.problem.call import Call
 from jaxcg.problem.objective import Replay, traced_objective, traced_once
 from jaxcg.pytrees import Layout
 from jaxcg.solver import continuation, history, runs, state
+from jaxcg.solver.box import Box
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.result import Result
 from jaxcg.solver.runs import Run
@@ -32,6 +33,7 @@ class Inputs(NamedTuple):
     limits: Limits
     earlier: Result | None
     constants: list[Any]  # The arrays in x0 that are not unknowns, for a callback to see.
+    box: Box | None
 
 
 class Problem(NamedTuple):
@@ -51,16 +53,17 @@ class Problem(NamedTuple):
             inputs.method,
             inputs.linesearch,
             inputs.limits,
+            inputs.box,
         )
 
     def begin(self, inputs: Inputs) -> Run:
-        preconditioned, earlier = self.precondition is not None, inputs.earlier
-        start = state.start(inputs.method, inputs.start, self.evaluate.shapes, preconditioned)
+        solver, earlier = self.solver(inputs), inputs.earlier
+        start = state.start(solver, inputs.start, self.evaluate.shapes)
         # Of all that a run holds, only the aux may differ between the devices of a shard_map.
         blank = collectives.typed_like(start.trial.evaluation, self.evaluate.shapes)
         start = start._replace(trial=start.trial._replace(evaluation=blank))
         if earlier is not None:
-            start = continuation.resume(self.solver(inputs), start, earlier)
+            start = continuation.resume(solver, start, earlier)
         record = None
         if self.history:
             record = history.blank(
@@ -101,4 +104,4 @@ def trace(call: Call, watcher: Watcher | None) -> tuple[Problem, Inputs]:
     problem = Problem(
         evaluate, precondition, forward, call.history, call.keep_state, watcher, layout
     )
-    return problem, Inputs(data, metric, read, start, *rules, limits, earlier, constants)
+    return problem, Inputs(data, metric, read, start, *rules, limits, earlier, constants, call.box)

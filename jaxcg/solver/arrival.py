@@ -9,9 +9,20 @@ from jaxcg.backend import vectors
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.directions.method import Move
-from jaxcg.linesearch.search import Outcome
-from jaxcg.solver import stop, units
+from jaxcg.linesearch.search import Bend, Outcome
+from jaxcg.solver import faces, stop, units
+from jaxcg.solver.box import along
+from jaxcg.solver.faces import Face
 from jaxcg.solver.state import Solver, State
+
+
+class Gradients(NamedTuple):
+    """The new and the old one as the method sees them, and both preconditioned."""
+
+    gradient: Vector
+    old_gradient: Vector
+    preconditioned: Vector
+    old_preconditioned: Vector
 
 
 class End(NamedTuple):
@@ -22,39 +33,68 @@ class End(NamedTuple):
     value: Scalar
     slope: Scalar
     estimated: Scalar  # The point was interpolated, not evaluated.
-    largest: Scalar  # max|g|
+    largest: Scalar  # max|g| of the free unknowns.
     norm: Scalar  # The norm that gtol bounds.
     scale: Scalar
     leverage: Scalar  # Σ|gᵢxᵢ|
     gg: Scalar  # These three are in the metric P = scale · preconditioner.
     gy: Scalar
     yy: Scalar
+    face: Face | None
+    gradients: Gradients
+
+
+def slopes(
+    solver: Solver, state: State, x: Vector, gradient: Vector
+) -> tuple[Scalar, Scalar, Bend | None]:
+    """At a trial: the slope along the search, max|g| if that comes free, and the bend."""
+    gradient = vectors.widen(gradient)
+    if solver.box is not None:
+        return faces.on_path(solver.box, state, x, gradient)
+    slope, largest = vectors.reduce(
+        lambda g, d: [vectors.product(g, d), abs(g)],
+        gradient,
+        state.direction,
+        dtype=state.scale.dtype,
+        maxima=1,
+    )
+    return slope, largest if vectors.maximum_is_free() else jnp.zeros_like(slope), None
+
+
+def norm(solver: Solver, x: Vector, gradient: Vector, largest: Scalar) -> Scalar:
+    """The norm that gtol bounds, given max|g| of the free unknowns."""
+    if solver.box is not None:
+        gradient = solver.box.projected(x, gradient)
+        largest = select(jnp.isfinite(largest), vectors.largest(gradient, largest.dtype), largest)
+    return solver.limits.norm(gradient, largest)
 
 
 def end_of_search(solver: Solver, state: State) -> End:
-    trial, limits, dtype = state.trial, solver.limits, state.scale.dtype
+    trial, box, dtype = state.trial, solver.box, state.scale.dtype
     x, gradient = trial.x, vectors.widen(trial.evaluation.gradient)
+    gradient = gradient if box is None else box.tamed(x, gradient)
     step, value, slope = trial.search.step, trial.evaluation.value.astype(dtype), trial.slope
     interpolate, largest, estimated = solver.linesearch.interpolate, trial.largest, jnp.bool(False)
     if interpolate:
         # On a quadratic the gradient is linear along the line, so its minimum costs no evaluation.
         ratio = state.line.slope / (state.line.slope - slope)
         minimum = (
-            vectors.along(state.x, ratio * step, state.direction),
+            along(box, state.x, ratio * step, state.direction),
             vectors.along(state.gradient, ratio, vectors.subtract(gradient, state.gradient)),
             (ratio * step, value - (1 - ratio) * step * slope / 2, 0),
         )
 
-    fused = vectors.maximum_is_free()  # Otherwise the maxima have waited, to be taken together.
+    # Otherwise the maxima have waited, to be taken together.
+    fused = vectors.maximum_is_free() or box is not None
     if not fused:
         largest = vectors.largest(gradient, dtype)
         at_minimum = vectors.largest(minimum[1], dtype) if interpolate else largest
     largest = select(jnp.isnan(slope), slope, largest)  # A maximum may skip a NaN. A slope cannot.
-    norm, scale = limits.norm(gradient, largest), _scale(state, largest)
+    size, scale = norm(solver, x, gradient, largest), _scale(state, largest)
 
     if interpolate:
-        estimated = (trial.search.outcome == Outcome.QUADRATIC) & ~limits.met(value, norm)
-        estimated = estimated & ~state.ledger.standing
+        estimated = (trial.search.outcome == Outcome.QUADRATIC) & ~solver.limits.met(value, size)
+        estimated &= ~state.ledger.standing
         x, gradient, (step, value, slope) = select(
             estimated, minimum, (x, gradient, (step, value, slope))
         )
@@ -68,50 +108,43 @@ def end_of_search(solver: Solver, state: State) -> End:
         sums.append(stop.leverage(x, g))
         return [*sums, abs(g)] if interpolate and fused else sums
 
-    preconditioned = solver.precondition and units.around(
-        state.units, solver.precondition, gradient
-    )
-    operands = (
-        x,
-        gradient,
-        state.gradient,
-        preconditioned or units.times(state.units, gradient),
-        state.preconditioned or units.times(state.units, state.gradient),
-    )
+    face = box and faces.reached(box, state, x, gradient, step, solver.method.quasi_newton)
+    seen = _gradients(solver, state, gradient, face)
     gg, gy, yy, leverage, *maxima = vectors.reduce(
-        terms, *operands, dtype=dtype, maxima=int(interpolate and fused)
+        terms, x, *seen, dtype=dtype, maxima=int(interpolate and fused)
     )
     if interpolate:
         largest = select(estimated, maxima[0] if fused else at_minimum, largest)
-        norm = limits.norm(gradient, largest)
-    return End(
-        x,
-        gradient,
-        preconditioned,
-        step,
-        value,
-        slope,
-        estimated,
-        largest,
-        norm,
-        scale,
-        leverage,
-        gg,
-        gy,
-        yy,
+        size = norm(solver, x, gradient, largest)
+    preconditioned = None if solver.precondition is None else seen.preconditioned
+    scalars = step, value, slope, estimated, largest, size, scale, leverage, gg, gy, yy
+    return End(x, gradient, preconditioned, *scalars, face, seen)
+
+
+def _gradients(solver: Solver, state: State, gradient: Vector, face: Face | None) -> Gradients:
+    def metric(v: Vector) -> Vector:
+        if solver.precondition is None:
+            return units.times(state.units, v)
+        return units.around(state.units, solver.precondition, v)
+
+    if face is None:
+        old = state.preconditioned or metric(state.gradient)
+        return Gradients(gradient, state.gradient, metric(gradient), old)
+    g, z = face.gradient, metric(face.gradient)
+    return Gradients(
+        g, vectors.subtract(g, face.change), z, vectors.subtract(z, metric(face.change))
     )
 
 
-def move(state: State, end: End, direction: Vector, restart: Scalar, forget: Scalar) -> Move:
+def move(
+    solver: Solver, state: State, end: End, direction: Vector, restart: Scalar, forget: Scalar
+) -> Move:
     """The step from the state to that end, as a method sees it."""
     forget |= end.scale != state.scale
-    return Move(
-        restart=restart | forget,
-        forget=forget,
-        gradient=end.gradient,
-        old_gradient=state.gradient,
-        preconditioned=end.preconditioned or units.times(state.units, end.gradient),
-        old_preconditioned=state.preconditioned or units.times(state.units, state.gradient),
+    seen = Move(
+        restart | forget,
+        forget,
+        *end.gradients,
         scale=end.scale,
         start_size=select(state.ledger.opening, state.start_size, 0),
         direction=direction,
@@ -121,6 +154,13 @@ def move(state: State, end: End, direction: Vector, restart: Scalar, forget: Sca
         gg=end.gg,
         gy=end.gy,
         yy=end.yy,
+    )
+    if (face := end.face) is None:
+        return seen
+    if not solver.method.quasi_newton:
+        return seen._replace(restart=seen.restart | face.new, forget=forget | face.new)
+    return seen._replace(
+        direction=face.chord, slope=face.slope, old_slope=face.old_slope, new_face=face.new
     )
 
 

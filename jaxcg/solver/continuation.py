@@ -43,19 +43,22 @@ def work_as_before(
 def resume(solver: Solver, start: State, earlier: Result) -> State:
     """The state that the earlier run kept if it still holds, or else `start`, counting on."""
     nit, nfev = earlier.nit, earlier.nfev
-    if earlier.state is None:
+    if earlier.state is None or ("bounds" in earlier.state) != (solver.box is not None):
         return _counting_from(start, nit, nfev)
     advice = "To start afresh from there, pass result.x as x0."
     kept = stored.unpack(earlier.state, layout.stowed(start), advice)
     kept = layout.unstowed(kept, earlier.state["format"], start.units is not None)
     # On several devices a trial does not note its largest slope.
-    largest = vectors.largest(vectors.widen(kept.trial.evaluation.gradient), start.scale.dtype)
-    kept = kept._replace(trial=kept.trial._replace(largest=largest))
+    if solver.box is None:
+        largest = vectors.largest(vectors.widen(kept.trial.evaluation.gradient), start.scale.dtype)
+        kept = kept._replace(trial=kept.trial._replace(largest=largest))
 
     # The objective may have changed, which one evaluation shows.
     limits, value = solver.limits, earlier.fun.astype(start.scale.dtype)
     worthwhile = jnp.isin(earlier.status, jnp.array(_CUT_SHORT, "int32"))
     worthwhile &= (limits.maxiter > nit) & (limits.maxfev - nfev >= 3)
+    if solver.box is not None:
+        worthwhile &= kept.box_mark == start.box_mark
     now = lax.cond(
         worthwhile, lambda: solver.evaluate(start.x).value.astype(value.dtype), lambda: value
     )

@@ -19,8 +19,9 @@ from jaxcg.directions.method import Heading
 from jaxcg.linesearch import hager_zhang
 from jaxcg.linesearch import search as searches
 from jaxcg.linesearch.search import Outcome, Search
-from jaxcg.solver import arrival, retreat, stop, units
+from jaxcg.solver import arrival, faces, retreat, stop, units
 from jaxcg.solver.arrival import End
+from jaxcg.solver.box import Box, along
 from jaxcg.solver.ledger import Ledger, Reading, Verdict, judge
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import Evaluation, Solver, State, Trial
@@ -50,29 +51,20 @@ def searching(solver: Solver, state: State, search: Search) -> Scalar:
 
 def try_step(solver: Solver, state: State, search: Search) -> Trial:
     """Evaluate at the search's step, and tell the search."""
-    x = trial_point(state, search)
+    x = trial_point(solver.box, state, search)
     return tell(solver, state, search, x, solver.evaluate(x))
 
 
-def trial_point(state: State, search: Search) -> Vector:
-    return control.settled(vectors.along(state.x, search.step, state.direction))
+def trial_point(box: Box | None, state: State, search: Search) -> Vector:
+    return control.settled(along(box, state.x, search.step, state.direction))
 
 
 def tell(solver: Solver, state: State, search: Search, x: Vector, evaluation: Evaluation) -> Trial:
-    dtype = state.scale.dtype
-    slope, largest = vectors.reduce(
-        lambda g, d: [vectors.product(g, d), abs(g)],
-        vectors.widen(evaluation.gradient),
-        state.direction,
-        dtype=dtype,
-        maxima=1,
-    )
-    if not vectors.maximum_is_free():
-        largest = jnp.zeros_like(slope)  # See `end_of_search`.
+    slope, largest, bend = arrival.slopes(solver, state, x, evaluation.gradient)
     max_step = solver.linesearch.max_step / state.scale
     conditions = dataclasses.replace(solver.linesearch, max_step=max_step)
-    value = evaluation.value.astype(dtype)
-    search = hager_zhang.update(conditions, state.line, search, value, slope, state.epsilon)
+    value = evaluation.value.astype(slope.dtype)
+    search = hager_zhang.update(conditions, state.line, search, value, slope, state.epsilon, bend)
     return Trial(x, evaluation, slope, largest, search)
 
 
@@ -80,20 +72,28 @@ def review(solver: Solver, state: State) -> Review:
     """Where a search ended, and what that means for the run."""
     end, search = arrival.end_of_search(solver, state), state.trial.search
     reading = Reading(end.value, end.norm, end.estimated)
-    ledger, verdict = judge(solver.limits, state.ledger, search, reading, state.epsilon)
+    ledger, verdict = judge(
+        solver.limits, state.ledger, search, reading, state.epsilon, solver.box is not None
+    )
     return Review(end, ledger, verdict)
 
 
 def advance(solver: Solver, state: State, seen: Review, forget: Any = False) -> State:
     """Move to the search's step or retreat, then turn and begin the next search."""
     (end, ledger, verdict), search = seen, state.trial.search
-    position = retreat.apply(verdict, state, end.x)
+    position = retreat.apply(solver.box, verdict, state, end.x)
     # A survey's step is not the method's own, so the method cannot go on from it.
     restart = state.ledger.standing | verdict.retreat
     forget = forget if solver.method.learns_hessian else forget | state.line.retry
     heading, memory = solver.method.turn(
-        state.memory, arrival.move(state, end, position.direction, restart, forget)
+        state.memory, arrival.move(solver, state, end, position.direction, restart, forget)
     )
+    if solver.box is not None and end.face is not None:
+        held, dtype = end.face.held, state.scale.dtype
+        direction, slope = faces.confined(
+            solver.box, held, end.x, end.gradient, heading.direction, dtype
+        )
+        heading = heading._replace(direction=direction, slope=slope)
     direction = select(ledger.standing, [0] * len(end.x), heading.direction)
     direction, gradient = control.before_overwriting(direction, end.gradient)
 
@@ -120,6 +120,7 @@ def advance(solver: Solver, state: State, seen: Review, forget: Any = False) -> 
         line=line,
         ledger=ledger,
         trial=state.trial._replace(x=position.x, search=search),
+        box_mark=state.box_mark,
     )
 
 

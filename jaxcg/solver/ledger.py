@@ -116,17 +116,23 @@ def surveyed(last: Ledger, few: bool, turned: Any, doubted: Scalar) -> Ledger:
 
 def within_gtol(limits: Limits, status: Scalar, end: Reading, early: Any = False) -> Scalar:
     """Without a gtol only a survey declares success, unless the gradient is 0 straight away."""
-    hopeless = (status == Status.UNBOUNDED) | (status == Status.NONFINITE_START)
+    hopeless = (status == Status.UNBOUNDED) | (status >= Status.NONFINITE_START)
     return end.finite & limits.met(end.value, end.norm) & (~limits.lenient | early) & ~hopeless
 
 
 def judge(
-    limits: Limits, last: Ledger, search: Search, end: Reading, epsilon: float
+    limits: Limits,
+    last: Ledger,
+    search: Search,
+    end: Reading,
+    epsilon: float,
+    two_starts: bool = False,
 ) -> tuple[Ledger, Verdict]:
-    """Take stock after a search."""
+    """Take stock after a search. With `two_starts`, the point set aside is a second start."""
+    last_start = last.opening & last.failed if two_starts else last.opening
     stepped = ~last.standing & search.accepted
     # An evaluation in place is refused only if there is a better point to go on from.
-    stood = last.standing & (end.finite | last.opening | (last.status != Status.RUNNING))
+    stood = last.standing & (end.finite | last_start | (last.status != Status.RUNNING))
     arrived = stepped | stood
     now = last._replace(nit=last.nit + stepped.astype("int32"), nfev=last.nfev + search.trials)
     met = arrived & within_gtol(limits, last.status, end, last.opening | (now.nit == 1))
@@ -144,10 +150,11 @@ def judge(
 def _status(
     limits: Limits, now: Ledger, search: Search, end: Reading, arrived: Scalar, met: Scalar
 ) -> Scalar:
+    no_start = now.opening & arrived & ~end.finite
     return first_of(
-        (now.opening & jnp.isnan(end.value), Status.NAN_VALUE),
-        (now.opening & ~jnp.isfinite(end.value), Status.INFINITE_VALUE),
-        (now.opening & ~end.finite, Status.NONFINITE_GRADIENT),
+        (no_start & jnp.isnan(end.value), Status.NAN_VALUE),
+        (no_start & ~jnp.isfinite(end.value), Status.INFINITE_VALUE),
+        (no_start, Status.NONFINITE_GRADIENT),
         (met & ~end.estimated, Status.CONVERGED),
         (now.status != Status.RUNNING, now.status),
         (~now.standing & (search.outcome == Outcome.UNBOUNDED), Status.UNBOUNDED),

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     STOPPED = 11
     INTERRUPTED = 12
     NONFINITE_START = 13
+    INVALID_BOUNDS = 14
     RUNNING = -1
 
 
@@ -72,6 +73,7 @@ _MESSAGES = {
     Status.STOPPED: "The callback stopped the run. Pass the result as x0 to go on.",
     Status.INTERRUPTED: "Interrupted from the keyboard. Pass the result as x0 to go on.",
     Status.NONFINITE_START: "x0 holds a NaN or an infinity. Start from finite numbers.",
+    Status.INVALID_BOUNDS: "No point lies within the bounds: some are crossed or NaN.",
     Status.RUNNING: "The run has not ended.",
 }
 

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-from jaxcg.backend import control, vectors
+from jaxcg.backend import control
 from jaxcg.backend.scalars import first_of, select
 from jaxcg.backend.vectors import Vector
+from jaxcg.solver.box import Box, along
 from jaxcg.solver.ledger import Verdict
 from jaxcg.solver.state import State
 
@@ -15,13 +16,13 @@ class Position(NamedTuple):
     saved: Vector
 
 
-def apply(verdict: Verdict, state: State, x: Vector) -> Position:
+def apply(box: Box | None, verdict: Verdict, state: State, x: Vector) -> Position:
     """The vectors after a search that ended at x."""
     search = state.trial.search
 
     # The direction comes from `position`, so that XLA neither hoists this work nor copies for it.
     def lowest(position: Position) -> Vector:
-        moved = vectors.along(state.x, search.lowest_step, position.direction)
+        moved = along(box, state.x, search.lowest_step, position.direction)
         return select(search.lowest_step > 0, moved, state.x)
 
     def save(position: Position) -> Position:

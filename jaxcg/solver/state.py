@@ -6,15 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.backend import sharding, vectors
+from jaxcg.backend import fingerprint, sharding, vectors
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.directions.method import Method
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.linesearch.search import Line, Search, begin, no_line
 from jaxcg.solver import units
+from jaxcg.solver.box import Box
 from jaxcg.solver.ledger import Ledger, blank_ledger
 from jaxcg.solver.limits import Limits
+from jaxcg.solver.result import Status
 
 
 class Evaluation(NamedTuple):
@@ -31,6 +33,7 @@ class Solver(NamedTuple):
     method: Method
     linesearch: LineSearch
     limits: Limits
+    box: Box | None = None
     free: Vector | None = None  # 1 for each unknown that a survey may move, if not all.
     returns: bool = True  # Whether the run can go back to a point that a survey has probed.
     confirmed: Any = False  # Whether the run goes on though a survey has found it converged.
@@ -66,6 +69,7 @@ class State(NamedTuple):
     line: Line
     ledger: Ledger
     trial: Trial
+    box_mark: Scalar | None = None  # A checksum of the bounds, which may change between calls.
 
     @property
     def promise(self) -> Scalar:
@@ -79,19 +83,21 @@ class State(NamedTuple):
         return max(float(jnp.finfo(array.dtype).eps) for array in arrays)
 
 
-def start(method: Method, x0: Vector, shapes: Evaluation, preconditioned: bool) -> State:
+def start(solver: Solver, x0: Vector, shapes: Evaluation) -> State:
     """The state before the first evaluation, whose result will have these shapes."""
-    blank = jax.tree.map(_zeros, shapes)
+    method, box, blank = solver.method, solver.box, jax.tree.map(_zeros, shapes)
+    if box is not None:
+        x0 = [jnp.where(jnp.isnan(x), x, near) for x, near in zip(x0, box.nearest(x0), strict=True)]
     zeros = vectors.zeros_like(vectors.widen(x0))
     dtype = vectors.real_dtype(blank.value.dtype, *(leaf.dtype for leaf in x0))
     zero = jnp.zeros((), dtype)
     line = no_line(zero)
     # A maximum may skip a NaN.
     size = vectors.largest([select(jnp.isnan(x), jnp.inf, abs(x)) for x in x0], dtype)
-    return State(
+    state = State(
         x=x0,
         gradient=zeros,
-        preconditioned=zeros if preconditioned else None,
+        preconditioned=None if solver.precondition is None else zeros,
         direction=zeros,
         saved=vectors.zeros_like(x0),
         memory=method.start(x0, dtype),
@@ -102,6 +108,21 @@ def start(method: Method, x0: Vector, shapes: Evaluation, preconditioned: bool) 
         line=line,
         ledger=blank_ledger(dtype, jnp.isfinite(size)),
         trial=Trial(vectors.zeros_like(x0), blank, zero, zero, begin(line, zero, zero)),
+    )
+    return state if box is None else _within(box, state)
+
+
+def _within(box: Box, state: State) -> State:
+    """An empty box ends the run at once. If f fails on a bound, there is a second start inside."""
+    valid, (value, gradient, aux) = box.valid(), state.trial.evaluation
+    status = select(valid, state.ledger.status, Status.INVALID_BOUNDS)
+    return state._replace(
+        saved=box.inwards(state.x),
+        ledger=state.ledger._replace(status=status, standing=valid),
+        trial=state.trial._replace(
+            evaluation=Evaluation(select(valid, value, jnp.nan), gradient, aux)
+        ),
+        box_mark=fingerprint.of([*box.lower, *box.upper]),
     )
 
 

@@ -23,7 +23,8 @@ class StoredSearch(NamedTuple):
 # one that adds nothing to the names of its parts.
 _NAMES = {
     State: (
-        "x gradient preconditioned direction saved memory scale - - yardstick line progress trial"
+        "x gradient preconditioned direction saved memory scale - - yardstick line progress trial "
+        "bounds"
     ),
     Ledger: "status nit nfev fresh - retrying - saved_value record_value record_norm idle",
     Trial: "x evaluation slope largest search",

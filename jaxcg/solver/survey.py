@@ -17,7 +17,8 @@ from jaxcg.backend.vectors import Vector
 from jaxcg.curvature import diagonal, full
 from jaxcg.curvature.probes import Finding, Probe, Site
 from jaxcg.linesearch import search as searches
-from jaxcg.solver import stop, units
+from jaxcg.solver import faces, stop, units
+from jaxcg.solver.box import Box, along, anywhere, without
 from jaxcg.solver.ledger import stuck, surveyed
 from jaxcg.solver.limits import USUAL_GTOL
 from jaxcg.solver.result import Status, succeeded
@@ -54,7 +55,9 @@ def carry_out(solver: Solver, state: State) -> State:
 
 def begin(solver: Solver, state: State) -> Survey:
     chart, now = _way(state).begin(_site(solver, state)), state.ledger
-    if not stop.few(state.x):  # The trial was at x, so its vectors tell nothing new.
+    if (
+        not stop.few(state.x) and solver.box is None
+    ):  # The trial was at x, so its vectors tell nothing new.
         spare = [state.trial.x, state.trial.evaluation.gradient]
         site = _site(solver, state)
         made = control.in_room_of(spare, now.pausing, lambda: list(diagonal.begin(site)[:2]))
@@ -70,13 +73,34 @@ def probing(solver: Solver, state: State, survey: Survey, gauge: Gauge | None = 
 
 def point(solver: Solver, state: State, survey: Survey) -> Vector:
     offset = _way(state).offset(_site(solver, state), survey.chart)
-    return control.settled(vectors.along(state.x, jnp.ones_like(state.scale), offset))
+    if solver.box is not None:
+        offset = _turned_inwards(solver.box, state.x, offset)
+    return control.settled(along(solver.box, state.x, jnp.ones_like(state.scale), offset))
+
+
+def _turned_inwards(box: Box, x: Vector, offset: Vector) -> Vector:
+    """A probe may as well go the other way: as a whole if that will do, or else in part."""
+    x = vectors.widen(x)
+
+    def excess(offset: Vector) -> Vector:
+        there = vectors.add(x, offset)
+        return list(map(abs, vectors.subtract(there, Box(*map(vectors.widen, box)).nearest(there))))
+
+    back = [-leaf for leaf in offset]
+    ahead, behind = excess(offset), excess(back)
+    whole = anywhere([leaf > 0 for leaf in ahead]) & ~anywhere([leaf > 0 for leaf in behind])
+    return [
+        jnp.where(whole | (b < a), -s, s) for s, a, b in zip(offset, ahead, behind, strict=True)
+    ]
 
 
 def tell(solver: Solver, state: State, survey: Survey, x: Vector, there: Evaluation) -> Survey:
     site, value = _site(solver, state), there.value.astype(state.scale.dtype)
     s = vectors.subtract(vectors.widen(x), vectors.widen(state.x))
-    y = control.settled(vectors.subtract(vectors.widen(there.gradient), state.gradient))
+    y = vectors.subtract(vectors.widen(there.gradient), state.gradient)
+    if solver.box is not None:
+        y = without(solver.box.holds(state.x, state.gradient), y)
+    y = control.settled(y)
     chart = _way(state).tell(site, survey.chart, Probe(s, y, value - site.value))
     finite = jnp.isfinite(value + vectors.sums(lambda y: [0 * abs(y)], y, dtype=value.dtype)[0])
     lowest = finite & (value < jnp.minimum(survey.saved_value, site.value))
@@ -89,7 +113,7 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
     found, enough = _finding(solver, state, survey, gauge), _enough(solver, state, survey, gauge)
     converged, rounded = _verdicts(solver, state, found, gauge)
     dtype = state.scale.dtype
-    steep = vectors.largest(state.gradient, dtype) > USUAL_GTOL
+    steep = vectors.largest(_site(solver, state).gradient, dtype) > USUAL_GTOL
     in_vain = enough & last.retrying & stuck(limits, last)
     # A run in instalments that are too short for a survey goes much further on its own instead.
     out_of_budget = ~enough & limits.spent(survey.nfev) & gauge.vanishes(abs(state.promise))
@@ -117,7 +141,9 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
     saved_value = survey.saved_value
     if solver.returns:  # A probe may have seen over the edge of a plateau. The run goes on there.
         drop = gauge.value - saved_value
-        surprise = select(succeeded(status), 100 * (found.gain + found.noise), _SURPRISE * found.gain)
+        surprise = select(
+            succeeded(status), 100 * (found.gain + found.noise), _SURPRISE * found.gain
+        )
         refuted = lower & (status <= Status.CONVERGED_TO_ROUNDING)
         refuted &= (drop > surprise) & ~gauge.vanishes(drop)
         status, saved_value = select(refuted, (last.status, jnp.inf), (status, saved_value))
@@ -128,8 +154,10 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
     )
     search, x = state.trial.search, select(restore, survey.saved, state.x)
     search = search._replace(step=select(restore, 0, search.step))
-    gradient = [g.astype(leaf.dtype) for g, leaf in zip(state.gradient, x, strict=True)]
-    evaluation = state.trial.evaluation._replace(gradient=gradient)
+    evaluation = state.trial.evaluation
+    if solver.box is None:
+        gradient = [g.astype(leaf.dtype) for g, leaf in zip(state.gradient, x, strict=True)]
+        evaluation = evaluation._replace(gradient=gradient)
     return state._replace(
         x=x,
         direction=select(restore, [0] * len(state.x), state.direction),
@@ -141,7 +169,7 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
 
 def _sent_on(solver: Solver, state: State, found: Finding, few: bool) -> tuple[State, Any]:
     """The state with what was found, and whether the survey's step takes the place of its own."""
-    dtype, step = state.scale.dtype, found.step
+    dtype, step, site = state.scale.dtype, found.step, _site(solver, state)
     turned: Any = True
     if found.diagonal is not None and (state.units is not None or not few):
         # Units are there from the start. What shows only late, in a run that is getting on, is
@@ -155,11 +183,15 @@ def _sent_on(solver: Solver, state: State, found: Finding, few: bool) -> tuple[S
         # step goes by the revised one, which leaves out all that chance could explain.
         if state.units is not None:
             turned = changed | stuck(solver.limits, state.ledger)
-        precondition = _site(solver, state).precondition or (lambda v: v)
-        step = units.around(learnt, precondition, state.gradient)
-        wanted, have = vectors.dots(state.gradient, [found.step, step], dtype, hot=False)
+        precondition = site.precondition or (lambda v: v)
+        step = units.around(learnt, precondition, site.gradient)
+        wanted, have = vectors.dots(site.gradient, [found.step, step], dtype, hot=False)
         step = [vectors.times(wanted / have, leaf) for leaf in step]
-    (slope,) = vectors.dots(state.gradient, [step], dtype, hot=False)
+    if solver.box is None:
+        (slope,) = vectors.dots(site.gradient, [step], dtype, hot=False)
+    else:
+        held = solver.box.holds(state.x, state.gradient)
+        step, slope = faces.confined(solver.box, held, state.x, site.gradient, step, dtype)
     if few:
         slope = jnp.minimum(slope, -found.gain / 100)  # On a saddle the true slope may be 0.
     line = state.line._replace(slope=slope, retry=jnp.bool(True), approximate=jnp.bool(True))
@@ -205,7 +237,7 @@ def _uphill(solver: Solver, state: State) -> Any:
     """Whether the caller's preconditioner has shown that it is not positive definite."""
     if solver.precondition is None:
         return jnp.bool(False)
-    sloping = vectors.largest(state.gradient, state.scale.dtype) > 0
+    sloping = vectors.largest(_site(solver, state).gradient, state.scale.dtype) > 0
     return sloping & ~(state.line.slope < 0)
 
 
@@ -217,7 +249,11 @@ def _site(solver: Solver, state: State) -> Site:
     precondition = None if state.units is None else solver.precondition
     of_x = (float(jnp.finfo(leaf.dtype).eps) for leaf in state.x)
     epsilon = max(state.epsilon, solver.gradient_error, *of_x)
-    return Site(state.x, state.line.value, state.gradient, solver.free, precondition, epsilon)
+    gradient, free = state.gradient, solver.free
+    if solver.box is not None:
+        held = solver.box.holds(state.x, gradient)
+        gradient, free = without(held, gradient), without(held, free or units.ones(gradient))
+    return Site(state.x, state.line.value, gradient, free, precondition, epsilon)
 
 
 def _gauge(solver: Solver, state: State) -> Gauge:

@@ -53,8 +53,11 @@ def revised(units: Vector | None, measured: Vector, doubt: Scalar) -> tuple[Vect
 
     total, count = vectors.sums(known, logs, dtype=dtype)
     typical = total / jnp.maximum(count, 1)
-    logs = [select(jnp.isfinite(log), log - typical.astype(log.dtype), 0) for log in logs]
     units = units or ones(measured)
+    logs = [
+        select(jnp.isfinite(log), log - typical.astype(log.dtype), jnp.log(unit))
+        for log, unit in zip(logs, units, strict=True)
+    ]
     spread, error = vectors.sums(
         lambda log, unit: [abs(log), abs(log - jnp.log(unit))], logs, units, dtype=dtype, maxima=2
     )

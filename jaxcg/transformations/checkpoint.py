@@ -20,7 +20,9 @@ _FIELDS = {name: name for name in _SAME} | {"yardstick": "first_value", "progres
 def of(options: Options, state: State, mark: Scalar) -> dict[str, Any]:
     state = layout.stowed(state)
     parts = {name: getattr(state, field) for name, field in _FIELDS.items()}
-    if options.solver().linesearch.interpolate:
+    if options.box is not None:
+        parts["bounds"] = state.box_mark
+    if options.solver().linesearch.interpolate or options.box is not None:
         parts["x"] = state.x  # Otherwise a line begins at the parameters, which the caller holds.
     return parts | {_memory(options): state.memory, "search": state.trial.search, "mark": mark}
 
@@ -40,6 +42,7 @@ def restored(options: Options, arrays: Mapping[str, Any], like: State) -> State:
     state = like._replace(
         **{field: parts[name] for name, field in _FIELDS.items()},
         x=parts.get("x", like.x),
+        box_mark=parts.get("bounds"),
         memory=parts[_memory(options)],
         trial=like.trial._replace(search=parts["search"]),
     )

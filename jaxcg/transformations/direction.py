@@ -83,9 +83,11 @@ def _turn(
     state = state._replace(
         trial=state.trial._replace(search=state.trial.search._replace(step=sd / dd))
     )
-    state = turning.arrived(state, x, Evaluation(zero, gradient, None))
+    state = turning.arrived(solver, state, x, Evaluation(zero, gradient, None))
     end = arrival.end_of_search(solver, state)
-    heading, memory = solver.method.turn(state.memory, arrival.move(state, end, d, ~along, ~along))
+    heading, memory = solver.method.turn(
+        state.memory, arrival.move(solver, state, end, d, ~along, ~along)
+    )
     state = state._replace(
         x=x,
         gradient=end.gradient,

@@ -18,13 +18,23 @@ from jaxcg.backend.vectors import Vector
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.linesearch.search import Outcome
 from jaxcg.problem import work
+from jaxcg.problem.bounds import read as read_bounds
 from jaxcg.problem.caching import call_compiled
 from jaxcg.problem.call import MethodOption, check_preconditioner, named_rules
-from jaxcg.solver import iteration, stored
+from jaxcg.solver import arrival, iteration, stored
 from jaxcg.solver.ledger import Reading, judge, within_gtol
 from jaxcg.solver.result import Status, succeeded
-from jaxcg.solver.state import Evaluation, Solver, State
-from jaxcg.transformations import changes, checkpoint, pausing, request, stepping, trees, turning
+from jaxcg.solver.state import Evaluation, Solver, State, Trial
+from jaxcg.transformations import (
+    changes,
+    checkpoint,
+    landing,
+    pausing,
+    request,
+    stepping,
+    trees,
+    turning,
+)
 from jaxcg.transformations.request import Request
 from jaxcg.transformations.states import CGState, SearchInfo
 from jaxcg.transformations.stepping import Step
@@ -37,6 +47,7 @@ if TYPE_CHECKING:
 def cg(
     method: MethodOption = "auto",
     *,
+    bounds: Any = None,
     linesearch: str | LineSearch | None = None,
     gtol: Number | None = None,
     preconditioner: Callable[[Any], Any] | None = None,
@@ -49,6 +60,7 @@ def cg(
 
     Args:
         method: As for `minimize`.
+        bounds: As for `minimize`. Parameters outside them are moved in by the first update.
         linesearch: As for `minimize`.
         gtol: The updates are 0 once max|g| ≤ gtol. With `None` they go on as far as rounding
             allows, and the status is a success from where `minimize` would have stopped.
@@ -72,7 +84,9 @@ def cg(
     checks.require_scalars("gtol", turning.limits(gtol, "float32"))
 
     def options(params: Any) -> Options:
-        return turning.options(params, rules, gtol, preconditioner)
+        x = trees.unknowns(params)
+        box = read_bounds(bounds, params, x) if x else None
+        return turning.options(params, rules, gtol, preconditioner)._replace(box=box)
 
     def init(params: Any) -> CGState:
         params = trees.with_arrays(params)
@@ -92,7 +106,8 @@ def cg(
     def update(updates: Any, last: CGState, params: Any = None, **keywords: Any) -> Any:
         if params is not None and not trees.unknowns(params):
             return updates, last  # Everything is masked.
-        given = request.checked("jaxcg.cg", has_aux, updates, last, params, keywords)
+        box = None if params is None else options(params).box
+        given = request.checked("jaxcg.cg", has_aux, updates, last, params, keywords, box)
         chosen = options(params).lifted()._replace(work=work.operations(given.replay.jaxpr))
         return target.tailored(_update, chosen, given, last)
 
@@ -104,20 +119,24 @@ def _update(chosen: Options, given: Request, last: CGState) -> tuple[Any, CGStat
 
     params = chosen.params
     precise = given.value.astype(given.replay.shapes.value.dtype)
-    arrival = Evaluation(precise, trees.narrowed(given.updates, params), None)
-    turn = chosen, last._replace(grad=None), arrival, given.gradient, given.moved
+    told = Evaluation(precise, trees.narrowed(given.updates, params), None)
+    turn = chosen, last._replace(grad=None), told, given.gradient, given.moved
     turned, known = call_compiled(_turn, turn)
 
     solver = chosen.solver()._replace(evaluate=given.evaluate)
     state, known = pausing.surveyed(solver, turned, given, known)
-    altered = vectors.subtract(given.gradient, vectors.widen(arrival.gradient))
+    altered = vectors.subtract(given.gradient, vectors.widen(told.gradient))
     slope = state.line.slope + vectors.dots(altered, [state.direction], state.scale.dtype)[0]
-    running = state.ledger.status == Status.RUNNING
+    running, resting_place = state.ledger.status == Status.RUNNING, given.x
+    if (box := solver.box) is not None:
+        entering, inside = landing.entry(box, given.x, given.value, given.gradient)
+        running &= ~entering
+        resting_place = select(entering, inside, turned.trial.x)
     wanted, confirm = running & ~state.ledger.standing, running & state.ledger.standing
     aimed = state._replace(line=state.line._replace(slope=slope))
     untouched = slope == state.line.slope  # By the transformations before this one.
     # A run that has ended evaluates where it stands, since the objective may be another.
-    aimed = aimed._replace(x=select(running, aimed.x, given.x))
+    aimed = aimed._replace(x=select(running, aimed.x, resting_place))
     step = stepping.take(solver, aimed, given, wanted, confirm | ~running, lazy=untouched)
     step = step._replace(evaluations=select(running, step.evaluations, 0))
     old, new = trees.stored_evaluation(last, params), given.widened(step.trial.evaluation)
@@ -125,7 +144,17 @@ def _update(chosen: Options, given: Request, last: CGState) -> tuple[Any, CGStat
     probes, info = state.ledger.nfev - turned.ledger.nfev, step.info(wanted)
     status, state = _concluded(solver, state, step, wanted, given.stale | unnoticed, known)
 
-    change, (value, gradient, _) = step.change(given.x), step.trial.evaluation
+    change, (value, gradient, _) = step.change(given), step.trial.evaluation
+    if box is not None:
+        aim = select(running, step.trial.x, resting_place)
+        change = select(box.valid() & ~running, given.change(aim), change)
+        short = succeeded(status) & landing.fell_short(box, aim, trees.rounded_sum(given.x, change))
+        status = first_of(
+            (~box.valid(), Status.INVALID_BOUNDS),
+            (entering | short, Status.RUNNING),
+            otherwise=status,
+        )
+        state = state._replace(box_mark=select(entering, 0, state.box_mark))  # To start afresh.
     mark = given.mark(change)
     return trees.updates(change, params), CGState(
         count=optax.safe_increment(last.count),
@@ -142,10 +171,13 @@ def _turn(
     given: tuple[Options, CGState, Evaluation, Vector, Scalar], _: Any
 ) -> tuple[State, Scalar]:
     """The state with the next search begun, and the success that is still known, if any."""
-    options, last, arrival, true_gradient, moved = given
+    options, last, told, true_gradient, moved = given
     solver, x = options.solver(), trees.unknowns(options.params)
-    blank = turning.blank(solver, x, arrival.value)
-    state = turning.arrived(checkpoint.restored(options, last.solver, blank), x, arrival)
+    blank = turning.blank(solver, x, told.value)
+    state = checkpoint.restored(options, last.solver, blank)
+    if solver.box is not None:
+        x, moved = landing.meant(solver.box, state, x), moved | (state.box_mark != blank.box_mark)
+    state = turning.arrived(solver, state._replace(box_mark=blank.box_mark), x, told)
     changed = moved | _objective_changed(solver, state, last)
 
     def along(gradient: Vector, direction: Vector) -> Scalar:
@@ -159,7 +191,7 @@ def _turn(
     afresh = {name: select(changed, getattr(blank, name), getattr(state, name)) for name in reset}
     opened = blank.trial.search._replace(trials=jnp.int32(1))
     # A gradient that an earlier transformation has clipped is no longer linear along the line.
-    altered = vectors.subtract(true_gradient, vectors.widen(arrival.gradient))
+    altered = vectors.subtract(true_gradient, vectors.widen(told.gradient))
     search = state.trial.search
     bent = (search.outcome == Outcome.QUADRATIC) & (along(altered, state.direction) != 0)
     search = search._replace(outcome=select(bent, Outcome.ACCEPTED, search.outcome))
@@ -182,8 +214,13 @@ def _objective_changed(solver: Solver, state: State, last: CGState) -> Scalar:
     resting = last.info.num_linesearch_steps == 0
     new_gradient = resting & (vectors.dots(news, [news], dtype)[0] != 0)
     converged = (state.ledger.status == Status.CONVERGED) & ~solver.limits.lenient
-    new_gtol = converged & ~solver.limits.met(value, trial.largest)
+    new_gtol = converged & ~solver.limits.met(value, _norm(solver, trial))
     return new_value | new_gradient | new_gtol
+
+
+def _norm(solver: Solver, trial: Trial) -> Scalar:
+    gradient = vectors.widen(trial.evaluation.gradient)
+    return arrival.norm(solver, trial.x, gradient, vectors.largest(gradient, trial.slope.dtype))
 
 
 def _concluded(
@@ -191,8 +228,7 @@ def _concluded(
 ) -> tuple[Scalar, State]:
     """The status after a step, and the state for the next update to turn from."""
     value = step.trial.evaluation.value.astype(state.scale.dtype)
-    norm = vectors.largest(vectors.widen(step.trial.evaluation.gradient), value.dtype)
-    norm = select(jnp.isnan(step.trial.slope), jnp.nan, norm)
+    norm = select(jnp.isnan(step.trial.slope), jnp.nan, _norm(solver, step.trial))
     # The point that optax moves to is the only one kept, so no other counts as the lowest.
     search = step.search._replace(lowest_value=jnp.full_like(value, jnp.inf))
     last, reading = state.ledger, Reading(value, norm, jnp.bool(False))

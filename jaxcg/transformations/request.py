@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.backend import collectives, control, vectors
+from jaxcg.backend import collectives, control, fingerprint, vectors
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.problem.objective import Objective, Replay, traced_objective
 from jaxcg.solver import stored
+from jaxcg.solver.box import Box
 from jaxcg.solver.state import Evaluation
-from jaxcg.transformations import changes, fingerprint, trees
+from jaxcg.transformations import changes, landing, trees
 
 _THE_CALL = """{name} searches along a line, so it needs {missing}. Call it like this:
 
@@ -38,10 +39,21 @@ class Request(NamedTuple):
     epsilon: float  # The relative precision of the objective.
     moved: Scalar  # Whether the parameters or the objective are not those of the last step.
     stale: Scalar  # Whether the caller passed the value stored for those. It has been replaced.
+    box: Box | None = None
 
     def evaluate(self, x: Vector) -> Evaluation:
         """At the point that an update aimed at x leads to."""
-        return self.replay(trees.rounded_sum(self.x, trees.change(self.x, x)), self.data)
+        x = trees.rounded_sum(self.x, self.change(x))
+        if self.box is None:
+            return self.replay(x, self.data)
+        x = self.box.nearest(x)  # From far outside a narrow box, no update leads right into it.
+        value, gradient, aux = self.replay(x, self.data)
+        return Evaluation(value, self.box.tamed(x, gradient), aux)
+
+    def change(self, x: Vector) -> Vector:
+        """The update that comes nearest to leading to x, and not out of the box."""
+        change = trees.change(self.x, x)
+        return change if self.box is None else landing.within(self.box, self.x, change)
 
     def mark(self, change: Vector) -> Scalar:
         """A fingerprint of the next parameters, together with all that the objective reads."""
@@ -53,7 +65,13 @@ class Request(NamedTuple):
 
 
 def checked(
-    name: str, has_aux: bool, updates: Any, last: Any, params: Any, keywords: dict[str, Any]
+    name: str,
+    has_aux: bool,
+    updates: Any,
+    last: Any,
+    params: Any,
+    keywords: dict[str, Any],
+    box: Box | None = None,
 ) -> Request:
     extra = dict(keywords)
     value, value_fn = extra.pop("value", None), extra.pop("value_fn", None)
@@ -86,6 +104,8 @@ def checked(
     value = jnp.asarray(value).astype(dtype).reshape(())
     gradient = trees.vector(updates if grad is None else grad, params)
     steps = trees.vector(updates, params)
+    if box is not None:
+        gradient, steps = box.tamed(x, gradient), box.tamed(x, steps)
     collectives.require_shared((value, gradient, steps))
     # Devices that share an objective must all look again if the data of any have changed.
     data_mark = fingerprint.of_objective(replay.jaxpr, data)
@@ -93,7 +113,7 @@ def checked(
         data_mark = lax.psum(data_mark, axes)
     epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in (replay.shapes.value, *x))
     no = jnp.bool(False)
-    request = Request(x, value, gradient, steps, replay, data, data_mark, epsilon, no, no)
+    request = Request(x, value, gradient, steps, replay, data, data_mark, epsilon, no, no, box)
     return _compared(request, last.solver["mark"], trees.stored_evaluation(last, params))
 
 
@@ -102,9 +122,7 @@ def _compared(request: Request, mark: Scalar, last: Evaluation) -> Request:
     x, given = request.x, Evaluation(request.value, request.gradient, None)
     suspect = fingerprint.of([request.data_mark, *x]) != mark
     doubt = suspect & (given.value == last.value)
-    now = control.at_most_once(
-        doubt, lambda _: request.widened(request.replay(x, request.data)), given
-    )
+    now = control.at_most_once(doubt, lambda _: request.widened(request.evaluate(x)), given)
     moved = suspect & changes.differ(x, last, now, request.epsilon)
     stale = moved & doubt
     updates = changes.renewed(request.updates, given.gradient, now.gradient)

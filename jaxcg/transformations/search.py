@@ -86,7 +86,7 @@ def scale_by_hager_zhang_linesearch(
         search = functools.partial(_search, trust)
         step = target.tailored(search, as_dtype(conditions, given.value.dtype), given, memory, last)
 
-        change, line = step.change(given.x), step.line
+        change, line = step.change(given), step.line
         best = step.search.step * line.slope / (line.slope - step.trial.slope)
         length = clip(jnp.log(select(best > 0, best, step.search.step)), -_FARTHEST, _FARTHEST)
         length = memory.length + (1 - _MEMORY_OF_LENGTHS) * (length - memory.length)
@@ -139,7 +139,7 @@ def _search(
 
     limits = turning.limits(None, zero.dtype)
     solver = Solver(given.evaluate, None, _UNUSED, conditions, limits)
-    start = state.start(_UNUSED, given.x, given.replay.shapes, preconditioned=False)
+    start = state.start(solver, given.x, given.replay.shapes)
     search = searches.begin(line, jnp.minimum(first, conditions.max_step), zero)
     start = start._replace(
         direction=given.updates, line=line, trial=start.trial._replace(search=search)

@@ -11,7 +11,6 @@ from jaxcg.backend.vectors import Vector
 from jaxcg.linesearch.search import Line, Outcome, Search, begin
 from jaxcg.solver import iteration
 from jaxcg.solver.state import Evaluation, Solver, State, Trial
-from jaxcg.transformations import trees
 from jaxcg.transformations.request import Request
 from jaxcg.transformations.states import SearchInfo
 
@@ -37,8 +36,8 @@ class Step(NamedTuple):
     def info(self, wanted: Scalar) -> SearchInfo:
         return SearchInfo(self.evaluations, wanted & ~self.search.accepted & (self.line.slope != 0))
 
-    def change(self, x: Vector) -> Vector:
-        return select(self.evaluations > 0, trees.change(x, self.trial.x), [0] * len(x))
+    def change(self, request: Request) -> Vector:
+        return select(self.evaluations > 0, request.change(self.trial.x), [0] * len(request.x))
 
 
 def take(

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcg import pytrees
-from jaxcg.backend import vectors
 from jaxcg.backend.scalars import Number, Scalar, as_dtype
 from jaxcg.backend.vectors import Vector
 from jaxcg.problem import functions
 from jaxcg.problem.call import Rules
 from jaxcg.problem.objective import Objective
-from jaxcg.solver import state
+from jaxcg.solver import arrival, state
+from jaxcg.solver.box import Box
 from jaxcg.solver.limits import Limits, make_limits
 from jaxcg.solver.state import Evaluation, Solver, State, no_objective
 from jaxcg.transformations import trees
@@ -28,6 +28,7 @@ class Options(NamedTuple):
     limits: Limits
     preconditioner: Callable[[Any], Any] | None
     work: float = 0  # Of an evaluation.
+    box: Box | None = None
 
     def lifted(self) -> "Options":
         """With the caller's preconditioner and rules as they are now."""
@@ -44,7 +45,7 @@ class Options(NamedTuple):
         places = pytrees.with_unknowns(self.params, [0.0] * len(x))
         given = Objective(no_objective, False, False, self.preconditioner, (), places)
         precondition = given.precondition if preconditioned else None
-        return Solver(no_objective, precondition, *rules, self.limits)
+        return Solver(no_objective, precondition, *rules, self.limits, self.box)
 
 
 def options(params: Any, rules: Rules, gtol: Number | None, preconditioner: Any) -> Options:
@@ -60,14 +61,11 @@ def limits(gtol: Number | None, dtype: Any) -> Limits:
 
 def blank(solver: Solver, x: Vector, value: Scalar) -> State:
     """The state before the first step, for values like this one."""
-    return state.start(
-        solver.method, x, Evaluation(value, x, None), solver.precondition is not None
-    )
+    return state.start(solver, x, Evaluation(value, x, None))
 
 
-def arrived(before: State, x: Vector, evaluation: Evaluation) -> State:
+def arrived(solver: Solver, before: State, x: Vector, evaluation: Evaluation) -> State:
     """The state, as if its search had ended on this evaluation at x."""
-    dtype, gradient = before.scale.dtype, vectors.widen(evaluation.gradient)
-    (slope,) = vectors.dots(gradient, [before.direction], dtype)
-    trial = state.Trial(x, evaluation, slope, vectors.largest(gradient, dtype), before.trial.search)
+    slope, largest, _ = arrival.slopes(solver, before, x, evaluation.gradient)
+    trial = state.Trial(x, evaluation, slope, largest, before.trial.search)
     return before._replace(saved=x, trial=trial)

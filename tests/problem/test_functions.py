@@ -23,7 +23,7 @@ OPTIONS = {"method": "FR"}  # The quickest to compile.
 def lifted(fun, x0, args=(), **options):
     """The call as it reaches the compiler."""
     defaults = jaxcg.checks.defaults(jaxcg.minimize)
-    del defaults["callback"], defaults["progress"]
+    del defaults["callback"], defaults["progress"], defaults["bounds"]
     return functions.lifted(checked(fun, x0, **defaults | options | {"args": args})[0])
 
 

@@ -1,4 +1,4 @@
-"""A checksum of what an objective reads. It only says when to look: see `changes.py`."""
+"""A checksum of arrays, or of all that an objective reads."""
 
 import zlib
 from collections.abc import Iterator

@@ -1,0 +1,49 @@
+"""Bounds for an optimizer, which can only hand back an update for the caller to add.
+
+That sum is rounded. It must never leave the box, so it may stop just short of a bound. The next
+update then finishes the move.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg.backend import vectors
+from jaxcg.backend.scalars import Scalar, select
+from jaxcg.backend.vectors import Vector
+from jaxcg.solver.box import Box, anywhere
+from jaxcg.solver.state import State
+from jaxcg.transformations import trees
+
+
+def within(box: Box, x: Vector, change: Vector) -> Vector:
+    """The update, less its last digit where it would lead out of the box."""
+
+    def leaf(low: jax.Array, high: jax.Array, there: jax.Array, change: jax.Array) -> jax.Array:
+        inwards = jnp.where(there < low, jnp.inf, jnp.full_like(change, -jnp.inf))
+        return jnp.where((there < low) | (there > high), jnp.nextafter(change, inwards), change)
+
+    return box.each(leaf, trees.rounded_sum(x, change), change)
+
+
+def meant(box: Box, state: State, x: Vector) -> Vector:
+    """The parameters, on a bound wherever the last search led there and the update fell short."""
+    aim = box.nearest(vectors.along(state.x, state.trial.search.step, state.direction))
+
+    def leaf(x: jax.Array, old: jax.Array, aim: jax.Array, on_bound: jax.Array) -> jax.Array:
+        short = abs(x - aim) <= 4 * float(jnp.finfo(x.dtype).eps) * abs(old - aim)
+        return jnp.where(on_bound & short, aim, x)
+
+    return list(map(leaf, x, state.x, aim, box.touching(aim)))
+
+
+def fell_short(box: Box, aim: Vector, x: Vector) -> Scalar:
+    return anywhere([on & (a != b) for on, a, b in zip(box.touching(aim), aim, x, strict=True)])
+
+
+def entry(box: Box, x: Vector, value: Scalar, gradient: Vector) -> tuple[Scalar, Vector]:
+    """Whether the parameters must first be moved into the box or off its bounds, and where to."""
+    outside = anywhere(box.outside(x))
+    broken = ~jnp.isfinite(value) | anywhere([~jnp.isfinite(leaf) for leaf in gradient])
+    inside = select(outside, box.nearest(x), box.inwards(x))
+    moves = anywhere([a != b for a, b in zip(inside, x, strict=True)])
+    return outside | broken & moves, inside
