@@ -33,7 +33,6 @@ _MAX_TRIALS = 50
 _MAX_SLOW_TRIALS = 200  # For the exact and the backtracking search.
 _TRIALS_BEFORE_BISECTING = 4
 _TRIALS_BEFORE_BLAMING_NOISE = 8
-_TRIALS_BEFORE_CORNER = 3
 _BENT_SIGMA = 0.7
 
 
@@ -135,7 +134,7 @@ def _curvature_holds(
 def _cornered(search: Search, bend: Bend) -> Scalar:
     """Whether the minimum may well be the first corner, which no smooth model would find."""
     within = (search.low.step < bend.corner) & (bend.corner < search.high.step)
-    return within & jnp.isfinite(search.high.step) & (search.trials >= _TRIALS_BEFORE_CORNER)
+    return within & jnp.isfinite(search.high.step)
 
 
 def _hides_a_dip(

@@ -26,6 +26,7 @@ from jaxcg.solver.state import Evaluation, Solver, State
 from jaxcg.solver.stop import Gauge
 
 _NOT_WORTH_A_RETURN = 1e-10
+_GENTLE = 1e-4
 _SURPRISE = 1e6  # A probe that gains this many times what is thought to be left refutes that.
 
 
@@ -187,6 +188,13 @@ def _sent_on(solver: Solver, state: State, found: Finding, few: bool) -> tuple[S
         step = units.around(learnt, precondition, site.gradient)
         wanted, have = vectors.dots(site.gradient, [found.step, step], dtype, hot=False)
         step = [vectors.times(wanted / have, leaf) for leaf in step]
+    gain = found.gain
+    if few:
+        # A gtol is met on the floor of a long gentle valley, which a step along it would leave.
+        gentle = jnp.isinf(found.shift) & (gain < _GENTLE * abs(site.value))
+        gentle &= (solver.limits.gtol > 0) & state.ledger.failed
+        (gg,) = vectors.dots(site.gradient, [site.gradient], dtype, hot=False)
+        step = select(gentle, [vectors.times(-gain / gg, g) for g in site.gradient], step)
     if solver.box is None:
         (slope,) = vectors.dots(site.gradient, [step], dtype, hot=False)
     else:
