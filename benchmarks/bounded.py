@@ -24,6 +24,7 @@ _SCIPY = {
 _JAXOPT = "jaxopt-LBFGSB"
 _CURVE_BOUNDS = np.array([0.0, 0.8, 0.0]), np.array([2.5, 2.5, np.inf])
 _CURVE_STEPS = 300
+_MEMBERS_FOR_VMAP = 1000
 
 
 def projected(x: Any, gradient: Any, bounds: Any) -> jax.Array:
@@ -81,6 +82,8 @@ def measure(problem: str, solver: str, limit: float, members: int) -> list[runne
 
 def _curves(solver: str, members: int) -> list[runner.Row]:
     """A batch of fits, most of which end on a bound. `solved` counts its members."""
+    if solver == _JAXOPT:  # Under vmap all wait for the slowest, so a smaller batch suits it.
+        members = min(members, _MEMBERS_FOR_VMAP)
     fun, x0, (t, y), in_axes = sweeps.curves(members)
 
     @jax.jit

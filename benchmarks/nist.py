@@ -63,7 +63,7 @@ def _levenberg_marquardt(residuals: Residuals) -> Solve:
 
 
 def _scipy(method: str, residuals: Residuals) -> Solve:
-    """`trust-exact` gets the exact Hessian, and the unknowns divided by the start."""
+    """`trust-exact` gets the exact Hessian, a tight gtol, and unknowns divided by the start."""
 
     def scaled(z: jax.Array, size: jax.Array, units: Any) -> jax.Array:
         return _squares(residuals)(z.astype(size.dtype) * size, units)
@@ -83,7 +83,7 @@ def _scipy(method: str, residuals: Residuals) -> Solve:
                 jac=True,
                 hess=functools.partial(on_host, hessian) if exact else None,
                 method=method,
-                options={"maxiter": _MOST_STEPS},
+                options={"maxiter": _MOST_STEPS} | ({"gtol": 1e-8} if exact else {}),
             )
         except (ValueError, np.linalg.LinAlgError):  # It met a Hessian that is not finite.
             return x0, False, np.nan
