@@ -14,7 +14,7 @@ import pandas as pd
 import scipy.optimize
 
 import jaxcg
-from benchmarks import float32, machine, peers, regressions, report, runner
+from benchmarks import machine, peers, regressions, report, runner
 from benchmarks.answers import Judge
 
 COLUMNS = ("start", "seed", "success", "right", "false", "evaluations")
@@ -42,8 +42,8 @@ def _jaxcg(method: str, residuals: Residuals) -> Solve:
 def _optax(residuals: Residuals) -> Solve:
     def solve(x0: Any, units: Any) -> Any:
         fun = functools.partial(_squares(residuals), units=units)
-        x = float32.optax_lbfgs(fun, x0)
-        return x, jnp.max(abs(jax.grad(fun)(x))) <= peers.GTOL, np.nan
+        x, _, evaluations = peers.traceable("optax.lbfgs")(fun, x0, _MOST_STEPS)
+        return x, jnp.max(abs(jax.grad(fun)(x))) <= peers.GTOL, evaluations
 
     return jax.jit(solve)
 

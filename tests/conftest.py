@@ -1,14 +1,20 @@
+import gc
 import os
+from pathlib import Path
 
 import hypothesis
 import jax
 import numpy as np
 import pytest
 
+from jaxcg.backend import target
+
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 1000)  # Tracing makes many objects, and few cycles.
 
 # Compiling is most of the tests' time. LLVM's optimizations are half of that, and in JAX 0.10 the
 # older code generator takes half as long.
@@ -28,8 +34,25 @@ def dtype(request):
         yield np.dtype(request.param)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture
+def as_if_on(monkeypatch):
+    """Run here the program that is meant for a "gpu" or a "tpu"."""
+
+    def choose(kind):
+        monkeypatch.setattr(target, "kind_of", lambda platform: kind)
+
+    return choose
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True)
 def _free_compiled_programs():
     """Each program maps memory of its own, and a process may hold only so many mappings."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, minimize, rosen, rosen_der
+from scipy.optimize import OptimizeResult, OptimizeWarning, minimize, rosen, rosen_der
 
 import jaxcg
 from tests.support import rosenbrock
@@ -88,13 +88,10 @@ def test_caps_failures_and_printing(capsys):
 
 
 def test_refusals_and_warnings():
-    for limits in (
-        {"bounds": [(0, 1)] * 3},
-        {"bounds": Bounds(0, 1)},
-        {"constraints": {"type": "eq", "fun": np.sum}},
-    ):
-        with pytest.raises(ValueError, match="cannot handle bounds or constraints"):
-            minimize(rosen, START, method=GHZ1, **limits)
+    with pytest.raises(ValueError, match="no other constraints"):
+        minimize(rosen, START, method=GHZ1, constraints={"type": "eq", "fun": np.sum})
+    with pytest.raises(ValueError, match="pair for each unknown"):
+        minimize(rosen, START, method=GHZ1, bounds=(0, 1))
     with pytest.raises(ValueError, match="real scalar"):
         minimize(lambda x: x, START, method=GHZ1)
     with pytest.raises(ValueError, match="Did you mean"):

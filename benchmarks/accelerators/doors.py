@@ -31,6 +31,7 @@ def _doors(chip: str) -> Iterator[tuple[str, Solve, tuple[int, ...], int]]:
     solvers: dict[str, Solve] = {
         "minimize": functools.partial(table.minimize, "auto"),
         "minimize, GHZ1": functools.partial(table.minimize, "GHZ1"),
+        "minimize, bounded": functools.partial(table.minimize, "auto", bounds=(0, 0.5)),
         "cg": functools.partial(table.train, jaxcg.cg()),
         "scale_by_cg and the line search": functools.partial(table.train, _parts()),
     }

@@ -120,6 +120,8 @@ def _differentiate(arrays: Any, tangents: Any, **params: Any) -> Any:
 
 _tailored = core.Primitive("tailored")
 _tailored.multiple_results = True
+# JAX's high-level operations need not be expanded early: `lower_fun` sees to those inside.
+_tailored.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _tailored.def_impl(_as_traced)
 _tailored.def_effectful_abstract_eval(lambda *_, jaxpr, **__: (jaxpr.out_avals, jaxpr.effects))
 batching.fancy_primitive_batchers[_tailored] = _batch

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import batch, cutest, float32, large, ml, models, report, runner
+from benchmarks import batch, bounded, cutest, float32, large, ml, models, report, runner
 from benchmarks.papers import dong_han, functions, sulaiman
 
 
@@ -21,6 +21,16 @@ def test_the_cutest_runner_judges_reports_and_resumes(tmp_path, capsys):
     assert second["solved"].tolist() == [1, 1, 1]
     assert "| SciPy-CG | 1 |" in capsys.readouterr().out
     assert (tmp_path / "tuning.png").stat().st_size > 1000
+
+
+def test_the_bounded_benchmark():
+    solvers = "auto", bounded.REFERENCE
+    rows = [
+        row | {"problem": "HS5", "solver": solver}
+        for solver in solvers
+        for row in bounded.measure("HS5", solver, limit=60, members=0)
+    ]
+    assert "| auto | 1 |" in bounded.summarize(pd.DataFrame(rows).astype({"run_s": float}))
 
 
 def nap(seconds):

@@ -44,6 +44,11 @@ def check_batches(mesh, split):
         np.testing.assert_allclose(result.x, centres, atol=1e-5)
         assert result.x.sharding.is_equivalent_to(split, 2)
 
+    # Devices that are merely present do not keep the lanes from refilling.
+    whole = np.tile(centres, (100, 1))
+    module = jax.jit(jax.vmap(lambda c: jaxcg.minimize(bowl, c, (c + 1,)).x)).lower(whole).as_text()
+    assert "tensor<1200x2x2xf64>" not in module
+
     with jax.set_mesh(mesh):  # Four devices do not divide five problems.
         uneven = jax.value_and_grad(lambda c: (solve(c, mesh=mesh).x ** 2).sum() / 2)
         np.testing.assert_allclose(jax.jit(uneven)(centres[:5])[1], centres[:5], atol=1e-5)
@@ -61,6 +66,13 @@ def check_large_problems(mesh, split):
         assert {kind for kind, _ in collectives} == {"all-reduce"}
         steps = {loops: n for (_, loops), n in collectives.items() if loops not in (0, "survey")}
         assert steps == {2: 2, 3: 1}, collectives
+
+    result, collectives = run(
+        lambda c: jaxcg.minimize(bowl, 0 * c, c, bounds=(c / 2 + 0.2, 1.5)), centre
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, np.clip(centre, centre / 2 + 0.2, 1.5), atol=1e-5)
+    assert {kind for kind, _ in collectives} == {"all-reduce"}
 
     def step(centre):
         x, opt = 0 * centre, jaxcg.cg()

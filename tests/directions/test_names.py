@@ -38,8 +38,9 @@ METHODS = {name: name for name in jaxcg.methods()} | interchangeable(
 def test_every_method_solves_problems(dtype):
     x0 = jnp.linspace(-1.2, 0.5, SIZE, dtype=dtype)
     tolerance = 1e-3 if dtype == "float32" else 1e-5
+    solve = jax.jit(lambda method, index: jaxcg.minimize(problem, x0, index, method=method))
     for (name, method), index in itertools.product(METHODS.items(), range(3)):
-        result = jaxcg.minimize(problem, x0, index, method=method)
+        result = solve(jaxcg.method(method) if isinstance(method, str) else method, index)
         assert result.success, f"{name}\n{result}"
         np.testing.assert_allclose(result.x, 1, atol=tolerance, err_msg=name)
 

@@ -1,0 +1,88 @@
+"""The accelerators' programs, run on the CPU: they take the same steps up to rounding."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+from jaxcg import Status
+from jaxcg.backend import packing
+from tests.support import KINDS, rosenbrock
+from tests.test_hard_cases import TABLES, by_index
+from tests.transformations.loops import train
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("table", TABLES)
+def test_the_hard_cases_in_the_flat_loop(table, kind, as_if_on):
+    def solve(**options):
+        return [
+            jaxcg.minimize(
+                by_index, np.float32(case.start), (index, table), method=KINDS[kind], **options
+            )
+            for index, case in enumerate(TABLES[table].values())
+        ]
+
+    with jax.enable_x64(False):
+        nested = solve(maxiter=3)
+        as_if_on("gpu")
+        flat, ends = solve(maxiter=3), solve()
+    for (name, case), ours, theirs, end in zip(
+        TABLES[table].items(), flat, nested, ends, strict=True
+    ):
+        if isinstance(case.answer, Status):
+            assert end.status == case.answer, name
+        else:
+            assert end.success, name
+            np.testing.assert_allclose(end.x, case.answer, 2e-3, 2e-3, err_msg=name)
+            np.testing.assert_allclose(ours.x, theirs.x, 1e-2, 1e-2, err_msg=name)
+
+
+@pytest.mark.parametrize(("method", "bounds"), [("auto", None), ("GHZ1", (-0.5, 0.9))])
+def test_joined_leaves_take_the_same_steps_and_go_on_anywhere(method, bounds, as_if_on):
+    def fun(p):
+        return rosenbrock(jnp.concatenate([p["w"].ravel(), p["b"], p["c"][None]])), p["b"].sum()
+
+    def solve(x0, maxiter):
+        options = {"method": method, "bounds": bounds, "history": 21, "keep_state": True}
+        return jaxcg.minimize(fun, x0, has_aux=True, maxiter=maxiter, **options)
+
+    x0 = {"w": jnp.linspace(-1, 1, 66).reshape(6, 11), "b": jnp.zeros(3), "c": 0.5}
+    half, whole = solve(x0, 10), solve(x0, 20)
+    as_if_on("gpu")
+    result = solve(half, 10)
+    np.testing.assert_allclose(result.history.fun, whole.history.fun, rtol=1e-9)
+    np.testing.assert_allclose(result.x["w"], whole.x["w"], atol=1e-8)
+    np.testing.assert_allclose(result.aux, whole.aux, atol=1e-8)
+    assert jax.tree.map(jnp.shape, result.state) == jax.tree.map(jnp.shape, whole.state)
+
+
+@pytest.mark.parametrize("chip", ["gpu", "tpu"])
+def test_a_batch_keeps_its_members_apart(chip, as_if_on):
+    as_if_on(chip)
+    centres = np.random.default_rng(0).normal(size=(11, 2, 3))
+    result = jaxcg.minimize_batch(
+        lambda x, centre: jnp.cosh(x - centre).sum(), 0 * centres, (centres,), lanes=4, history=3
+    )
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, centres, atol=1e-6)
+    np.testing.assert_allclose(result.history.fun[:, 0], np.cosh(centres).sum((1, 2)))
+
+
+def test_cg_takes_the_same_steps(as_if_on):
+    x0 = jnp.linspace(-1, 1, 70)
+    usual, _ = train(jaxcg.cg(), rosenbrock, x0, 15)
+    as_if_on("gpu")
+    np.testing.assert_allclose(train(jaxcg.cg(), rosenbrock, x0, 15)[0], usual, atol=1e-9)
+
+
+def test_packed_scalars_keep_every_bit():
+    odd = jnp.array([np.nan, -0.0, np.inf, 1e-30], "float32")
+    start = jnp.int32(2**24), list(odd), odd, jnp.bool(True), jnp.float64(0.1), jnp.bfloat16(3)
+    count, *rest = packing.while_loop(
+        lambda c: c[0] < 2**24 + 3, lambda c: (c[0] + 1, *c[1:]), start
+    )
+    assert count == 2**24 + 3
+    for after, before in zip(*map(jax.tree.leaves, (rest, start[1:])), strict=True):
+        assert np.asarray(after).tobytes() == np.asarray(before).tobytes()
