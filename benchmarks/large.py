@@ -51,10 +51,11 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", nargs="+", type=int, default=[10**6, 3 * 10**6, 10**7])
     parser.add_argument("--methods", nargs="+", default=["GHZ1", "auto"])
+    parser.add_argument("--dtype", choices=("float32", "float64"), default="float64")
     options = parser.parse_args(argv)
     print(machine.describe())
     print("| n | Solver | ms / evaluation | ÷ bare step | Vectors held |\n|---|---|---|---|---|")
-    with jax.enable_x64():
+    with jax.enable_x64(options.dtype == "float64"):
         for size in options.sizes:
             runs = {"bare step": bare} | {m: functools.partial(solve, m) for m in options.methods}
             results = {name: measure(run, size) for name, run in runs.items()}

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcg.backend.scalars import Scalar
 from jaxcg.backend.vectors import Vector
 from jaxcg.derivatives import tangents
 from jaxcg.solver.box import Box, Mask, without
@@ -38,8 +39,15 @@ class Active(NamedTuple):
         return list(map(jnp.where, self.held, held, free))
 
 
-def at(box: Box, box_dot: Box, x: Vector, gradient: Vector) -> Active:
-    held = box.touching(x)
+def at(box: Box, box_dot: Box, x: Vector, gradient: Vector, gtol: Scalar) -> Active:
+    def on_side(low: jax.Array, high: jax.Array, x: jax.Array, g: jax.Array) -> jax.Array:
+        """−1 for the lower bound and 1 for the upper. A gtol may be met just short of either."""
+        reach = gtol.astype(x.dtype)
+        lower = (x <= low) & ((low < high) | (g >= 0)) | (x - low <= reach) & (g > reach)
+        upper = (x >= high) | (high - x <= reach) & (g < -reach)
+        return jnp.where(lower, -1, upper.astype("int32"))
+
+    sides = box.each(on_side, x, gradient)
 
     def off(low: jax.Array, high: jax.Array, x: jax.Array, g: jax.Array) -> jax.Array:
         info, fixed = jnp.finfo(x.dtype), lax.stop_gradient(x)
@@ -47,13 +55,10 @@ def at(box: Box, box_dot: Box, x: Vector, gradient: Vector) -> Active:
         way = jnp.where(jnp.isfinite(g) | (low == high), 0, way)
         return x + jnp.where(x <= low, way, -way)
 
-    def moving(
-        low: jax.Array, high: jax.Array, x: jax.Array, g: jax.Array, *dots: jax.Array
-    ) -> jax.Array:
-        on_lower = jnp.where(low == high, g >= 0, x <= low)
-        return jnp.where(on_lower, dots[0], jnp.where(x >= high, dots[1], 0))
+    def moving(side: jax.Array, lower_dot: jax.Array, upper_dot: jax.Array) -> jax.Array:
+        return jnp.where(side < 0, lower_dot, jnp.where(side > 0, upper_dot, 0))
 
     x_dot = None
     if tangents.zero(box_dot) is not None:
-        x_dot = box.each(moving, x, gradient, *map(tangents.filled, box_dot, box))
-    return Active(held, box.each(off, x, gradient), x_dot)
+        x_dot = list(map(moving, sides, *map(tangents.filled, box_dot, box)))
+    return Active([side != 0 for side in sides], box.each(off, x, gradient), x_dot)

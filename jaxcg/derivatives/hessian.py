@@ -25,7 +25,12 @@ def solve(
     With a singular H the minimum is not unique, so forward mode has no answer. Reverse mode has
     one for a quantity that all the minima share, whose cotangent lies in the range of H.
     """
-    g, hessian = linearized(x)
+    g, product = linearized(x)
+    # JAX cannot differentiate a solve again if only the solver, and not the matrix, depends on x.
+    one = 1 + jnp.where(False, _dot(x, g), 0)
+
+    def hessian(v: Vector) -> Vector:
+        return [vectors.times(one, leaf) for leaf in product(v)]
 
     def backward(hessian: Map, target: Vector) -> Vector:
         size = vectors.largest(target, _dtype(target))

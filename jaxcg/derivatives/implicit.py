@@ -35,7 +35,10 @@ def _differentiable_jvp(
     (inputs,), (dots,), evaluate = primals, changes, problem.evaluate
     with modes.broadcasting():
         result = differentiable(solve, problem, inputs)
-        held = inputs.box and active.at(inputs.box, dots.box, result.x, result.jac)
+        held = None
+    if inputs.box is not None:
+        gtol = jnp.asarray(inputs.limits.tolerance(result.fun.astype(inputs.limits.gtol.dtype)))
+        held = active.at(inputs.box, dots.box, result.x, result.jac, gtol)
     x, data = held.x if held else result.x, inputs.data
     # JAX transposes a linear solve only if each leaf of its right side depends on a tangent.
     tied = functools.partial(tangents.tied, tangents.zero(dots))

@@ -29,7 +29,10 @@ class Limits:
     relative: bool = dataclasses.field(metadata={"static": True})
 
     def met(self, value: Scalar, norm: Scalar) -> Scalar:
-        return norm <= (self.gtol * (1 + abs(value)) if self.relative else self.gtol)
+        return norm <= self.tolerance(value)
+
+    def tolerance(self, value: Scalar) -> Scalar:
+        return self.gtol * (1 + abs(value)) if self.relative else self.gtol
 
     def spent(self, nfev: Scalar) -> Scalar:
         """One evaluation is held back, for the gradient at the lowest point."""

@@ -240,3 +240,21 @@ def test_derivatives_flow_to_the_data_and_to_the_bounds():
     differences = np.transpose([(solve(p + h) - solve(p - h)) / 2e-5 for h in 1e-5 * np.eye(8)])
     for jacobian in (jax.jacrev, jax.jacfwd):
         np.testing.assert_allclose(jax.jit(jacobian(solve))(p), differences, atol=1e-6)
+
+
+def test_an_unknown_that_meets_gtol_beside_its_bound_moves_with_that_bound():
+    def solve(centre, lower):
+        return jaxcg.minimize(lambda x: (x - centre) ** 2, 1e-9, bounds=(lower, None), gtol=1e-6).x
+
+    assert jax.jit(jax.grad(solve, (0, 1)))(-1.0, 0.0) == (0, 1)
+
+
+@pytest.mark.parametrize(("bounds", "expected"), [(None, 4 / 3), ({"upper": [1, 9]}, 2)])
+def test_second_derivatives_with_a_constant_hessian(bounds, expected):
+    def solve(c):
+        def fun(x):
+            return jnp.sum((x - c**2) ** 2) + x[0] * x[1]
+
+        return jaxcg.minimize(fun, jnp.zeros(2), method="FR", bounds=bounds).x[1]
+
+    np.testing.assert_allclose(jax.jit(jax.hessian(solve))(2.0), expected, rtol=1e-6)
