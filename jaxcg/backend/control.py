@@ -25,9 +25,8 @@ def either(condition: Scalar, if_true: Callable[[], T], if_false: Callable[[], T
 @jax.named_scope("rarely")
 def at_most_once(condition: Scalar, work: Callable[[T], T], given: T) -> T:
     """A loop of no trips or one. `lax.cond` would copy vectors, and always work under `vmap`."""
-    return lax.while_loop(lambda c: c[0], lambda c: (c[0] & False, work(c[1])), (condition, given))[
-        1
-    ]
+    start = condition, given
+    return lax.while_loop(lambda c: c[0], lambda c: (c[0] & False, work(c[1])), start)[1]
 
 
 def unless_idle(needed: Scalar, work: Callable[[T], T], given: T) -> T:
@@ -35,14 +34,14 @@ def unless_idle(needed: Scalar, work: Callable[[T], T], given: T) -> T:
     return at_most_once(needed, work, given) if target.current().branching else work(given)
 
 
-def settled(tree: T) -> T:
+def pinned(tree: T) -> T:
     """These arrays, all complete before any is used, and the same to the last bit for every use."""
     return lax.optimization_barrier(tree)
 
 
 def before_overwriting(used: T, new: U) -> tuple[T, U]:
     """Both, in an order that lets the second take the place of what the first was made from."""
-    return settled((used, new)) if target.current().branching else (used, new)
+    return pinned((used, new)) if target.current().branching else (used, new)
 
 
 def in_room_of(

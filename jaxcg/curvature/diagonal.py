@@ -110,7 +110,7 @@ def tell(site: Site, chart: Chart, probe: Probe) -> Chart:
 
     lengths = list(map(balanced, chart.lengths, probe.y, site.gradient))
     stiffness = list(map(stiffer, chart.stiffness, probe.y))
-    lengths, stiffness = control.settled((lengths, stiffness))
+    lengths, stiffness = control.pinned((lengths, stiffness))
     response = chart.response
     if site.precondition is not None and response is not None:
         py = site.precondition([vectors.times(1 / amplitude, leaf) for leaf in probe.y])

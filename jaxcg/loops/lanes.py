@@ -8,7 +8,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,20 +17,15 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxcg.backend import shapes, sharding, sharing, target, vectors
 from jaxcg.backend.scalars import Scalar, select
-from jaxcg.backend.tables import Table
-from jaxcg.loops import flat, single
+from jaxcg.loops import flat, refill, single
+from jaxcg.loops.refill import Rows, Work
 from jaxcg.problem import work as cost
 from jaxcg.problem.traced import Inputs, Problem
 from jaxcg.solver import runs, survey
-from jaxcg.solver.result import Result, Status
+from jaxcg.solver.result import Result
 from jaxcg.solver.runs import Run
 from jaxcg.watching import bars
 from jaxcg.watching.bars import BatchBar
-
-Rows = list[jax.Array]  # The inputs that differ between members, with a row for each.
-
-_IDLE_SHARE = 1 / 8  # A refill costs about a trip, so it waits until so many lanes are idle.
-_PAUSED_SHARE = 3 / 4  # A survey costs several, and waits for more.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,14 +33,6 @@ class Plan:
     lanes: int | None  # `None` to suit the device and the problem.
     bar: BatchBar | None = None
     whole: bool = True  # Otherwise the batch may be sharded unseen, and a refill would gather it.
-
-
-class _Work(NamedTuple):
-    """Each takes the rows, and works on all the lanes."""
-
-    begin: Callable
-    trip: Callable
-    survey: Callable
 
 
 def solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Result:
@@ -76,10 +63,10 @@ def _solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Resu
             return _one_by_one(for_member(functools.partial(single.solve, problem)), rows, plan.bar)
         begin = jax.vmap(for_member(problem.begin))
         trip = jax.vmap(for_member(functools.partial(_trip, problem)))
-        work = _Work(begin, trip, jax.vmap(for_member(functools.partial(_survey, problem))))
+        work = Work(begin, trip, jax.vmap(for_member(functools.partial(_survey, problem))))
         if lanes == size:
             return _all_at_once(work, rows, plan.bar)
-        return _refilling(work, rows, lanes, plan.bar)
+        return refill.solve(work, rows, lanes, plan.bar)
 
     # Batched once more, a refill would copy all the results. A batch this large can take turns.
     # So does one that calls the host, which JAX cannot do from a loop whose end is batched.
@@ -91,10 +78,8 @@ def _usual_lanes(problem: Problem, inputs: Inputs, mapped: Inputs) -> int:
     def in_one(leaf: jax.Array, has_rows: bool) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(leaf.shape[has_rows:], leaf.dtype)
 
-    method, gradient = (
-        jax.tree.map(in_one, inputs.method, mapped.method),
-        problem.evaluate.shapes.gradient,
-    )
+    method = jax.tree.map(in_one, inputs.method, mapped.method)
+    gradient = problem.evaluate.shapes.gradient
     memory = jax.eval_shape(lambda method, g: method.init(g, "float32"), method, gradient)
     data = zip(inputs.data, mapped.data, strict=True)
     return shapes.lanes(
@@ -169,67 +154,16 @@ def _one_by_one(solve: Callable[[Rows], Result], rows: Rows, bar: BatchBar | Non
     return lax.scan(next_member, bars.no_counts(bar), (jnp.arange(size, dtype="int32"), rows))[1]
 
 
-def _all_at_once(work: _Work, rows: Rows, bar: BatchBar | None) -> Result:
+def _all_at_once(work: Work, rows: Rows, bar: BatchBar | None) -> Result:
     rows = sharding.split_alike(rows, rows)
 
     def reporting(step: Callable, carry: tuple[Run, Any]) -> tuple[Run, Any]:
         run = sharding.split_alike(step(rows, carry[0]), rows)
         busy = run.ledger.unfinished
-        news = _status_where(carry[0].ledger.unfinished & ~busy, run)
+        news = refill.status_where(carry[0].ledger.unfinished & ~busy, run)
         return run, bars.report(bar, carry[1], news, ~busy.any())
 
     start = sharding.split_alike(work.begin(rows), rows), bars.no_counts(bar)
     trip, surveys = (functools.partial(reporting, step) for step in (work.trip, work.survey))
     run, _ = _in_turns(lambda carry, due: due(carry[0].ledger).any(), trip, surveys, start)
     return jax.vmap(runs.result)(run)
-
-
-class _Pool(NamedTuple):
-    run: Run  # In each lane,
-    member: jax.Array  # and whose it is. That of an idle lane lies beyond the batch.
-    taken: Scalar
-    results: list[Table]
-    unreported: Any
-
-
-def _refilling(work: _Work, rows: Rows, lanes: int, bar: BatchBar | None) -> Result:
-    size, begin, tables = len(rows[0]), work.begin, list(map(Table.of, rows))
-
-    def take(member: jax.Array) -> Rows:
-        return [table.take(member) for table in tables]
-
-    def work_and_refill(pool: _Pool) -> _Pool:
-        def busy(run: Run) -> Scalar:
-            stepping, paused = (
-                flags.sum(dtype="float32") for flags in (run.ledger.stepping, run.ledger.paused)
-            )
-            waste = (lanes - stepping - paused) / _IDLE_SHARE + paused / _PAUSED_SHARE
-            return (waste < lanes) | (pool.taken >= size) & (stepping > 0)
-
-        own = take(pool.member)
-        with jax.named_scope("steps"):
-            run = lax.while_loop(busy, functools.partial(work.trip, own), pool.run)
-        surveys = functools.partial(work.survey, own)
-        run = lax.while_loop(lambda run: run.ledger.paused.any(), surveys, run)
-        done = ~run.ledger.unfinished
-        place = jnp.where(done, pool.member, size)
-        outcomes = jax.tree.leaves(jax.vmap(runs.result)(run))
-        results = [table.put(place, new) for table, new in zip(pool.results, outcomes, strict=True)]
-        taken = pool.taken + jnp.cumsum(done, dtype="int32")
-        member = jnp.where(done, taken - 1, pool.member)
-        news = _status_where(place < size, run)
-        unreported = bars.report(bar, pool.unreported, news, (member >= size).all())
-        run = jax.vmap(select)(done & (member < size), begin(take(member)), run)
-        return _Pool(run, member, taken[-1], results, unreported)
-
-    member = jnp.arange(lanes, dtype="int32")
-    run = begin(take(member))
-    like, structure = jax.tree.flatten(jax.vmap(runs.result)(run))
-    blank = [Table.of(jnp.zeros_like(leaf, shape=(size, *leaf.shape[1:]))) for leaf in like]
-    start = _Pool(run, member, jnp.int32(lanes), blank, bars.no_counts(bar))
-    end = lax.while_loop(lambda pool: (pool.member < size).any(), work_and_refill, start)
-    return jax.tree.unflatten(structure, [table.rows() for table in end.results])
-
-
-def _status_where(wanted: jax.Array, run: Run) -> jax.Array:
-    return select(wanted, jax.vmap(runs.result)(run).status, Status.RUNNING)

@@ -91,6 +91,22 @@ def along(box: Box | None, x: Vector, step: Scalar, direction: Vector) -> Vector
     return point if box is None else box.nearest(point)
 
 
+def turned_inwards(box: Box, x: Vector, offset: Vector) -> Vector:
+    """A probe may as well go the other way: as a whole if that will do, or else in part."""
+    x = vectors.widen(x)
+
+    def excess(offset: Vector) -> Vector:
+        there = vectors.add(x, offset)
+        return list(map(abs, vectors.subtract(there, Box(*map(vectors.widen, box)).nearest(there))))
+
+    back = [-leaf for leaf in offset]
+    ahead, behind = excess(offset), excess(back)
+    whole = anywhere([leaf > 0 for leaf in ahead]) & ~anywhere([leaf > 0 for leaf in behind])
+    return [
+        jnp.where(whole | (b < a), -s, s) for s, a, b in zip(offset, ahead, behind, strict=True)
+    ]
+
+
 def without(mask: Mask, vector: Vector) -> Vector:
     return [jnp.where(out, 0, leaf) for out, leaf in zip(mask, vector, strict=True)]
 

@@ -56,7 +56,7 @@ def try_step(solver: Solver, state: State, search: Search) -> Trial:
 
 
 def trial_point(box: Box | None, state: State, search: Search) -> Vector:
-    return control.settled(along(box, state.x, search.step, state.direction))
+    return control.pinned(along(box, state.x, search.step, state.direction))
 
 
 def tell(solver: Solver, state: State, search: Search, x: Vector, evaluation: Evaluation) -> Trial:

@@ -15,18 +15,18 @@ from jaxcg.backend import control, vectors
 from jaxcg.backend.scalars import Scalar, first_of, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.curvature import diagonal, full
-from jaxcg.curvature.probes import Finding, Probe, Site
-from jaxcg.linesearch import search as searches
-from jaxcg.solver import faces, stop, units
-from jaxcg.solver.box import Box, along, anywhere, without
-from jaxcg.solver.ledger import stuck, surveyed
+from jaxcg.curvature.probes import Finding, Probe
+from jaxcg.solver import stop
+from jaxcg.solver.box import along, turned_inwards, without
+from jaxcg.solver.ledger import Ledger, stuck, surveyed
 from jaxcg.solver.limits import USUAL_GTOL
+from jaxcg.solver.onward import sent_on
 from jaxcg.solver.result import Status, succeeded
+from jaxcg.solver.sites import gauge_of, site_of
 from jaxcg.solver.state import Evaluation, Solver, State
 from jaxcg.solver.stop import Gauge
 
 _NOT_WORTH_A_RETURN = 1e-10
-_GENTLE = 1e-4
 _SURPRISE = 1e6  # A probe that gains this many times what is thought to be left refutes that.
 
 
@@ -40,7 +40,7 @@ class Survey(NamedTuple):
 @jax.named_scope("survey")
 def carry_out(solver: Solver, state: State) -> State:
     """The state after the survey that is due. With none due, this evaluates nothing."""
-    gauge = _gauge(solver, state)
+    gauge = gauge_of(solver, state)
 
     def probe(survey: Survey) -> Survey:
         x, gradient = (control.unhoisted(v, survey.nfev) for v in (state.x, state.gradient))
@@ -55,53 +55,36 @@ def carry_out(solver: Solver, state: State) -> State:
 
 
 def begin(solver: Solver, state: State) -> Survey:
-    chart, now = _way(state).begin(_site(solver, state)), state.ledger
-    if (
-        not stop.few(state.x) and solver.box is None
-    ):  # The trial was at x, so its vectors tell nothing new.
+    chart, now = _way(state).begin(site_of(solver, state)), state.ledger
+    if not stop.few(state.x) and solver.box is None:
+        # The trial was at x, so `conclude` can make its vectors anew.
         spare = [state.trial.x, state.trial.evaluation.gradient]
-        site = _site(solver, state)
+        site = site_of(solver, state)
         made = control.in_room_of(spare, now.pausing, lambda: list(diagonal.begin(site)[:2]))
         chart = chart._replace(lengths=made[0], stiffness=made[1])
     return Survey(control.spread_like(now.pausing, chart), now.nfev, state.saved, now.saved_value)
 
 
 def probing(solver: Solver, state: State, survey: Survey, gauge: Gauge | None = None) -> Scalar:
-    enough = _enough(solver, state, survey, gauge or _gauge(solver, state))
+    enough = _enough(solver, state, survey, gauge or gauge_of(solver, state))
     cut_short = solver.limits.spent(survey.nfev) | _uphill(solver, state)
     return state.ledger.paused & ~enough & ~cut_short
 
 
 def point(solver: Solver, state: State, survey: Survey) -> Vector:
-    offset = _way(state).offset(_site(solver, state), survey.chart)
+    offset = _way(state).offset(site_of(solver, state), survey.chart)
     if solver.box is not None:
-        offset = _turned_inwards(solver.box, state.x, offset)
-    return control.settled(along(solver.box, state.x, jnp.ones_like(state.scale), offset))
-
-
-def _turned_inwards(box: Box, x: Vector, offset: Vector) -> Vector:
-    """A probe may as well go the other way: as a whole if that will do, or else in part."""
-    x = vectors.widen(x)
-
-    def excess(offset: Vector) -> Vector:
-        there = vectors.add(x, offset)
-        return list(map(abs, vectors.subtract(there, Box(*map(vectors.widen, box)).nearest(there))))
-
-    back = [-leaf for leaf in offset]
-    ahead, behind = excess(offset), excess(back)
-    whole = anywhere([leaf > 0 for leaf in ahead]) & ~anywhere([leaf > 0 for leaf in behind])
-    return [
-        jnp.where(whole | (b < a), -s, s) for s, a, b in zip(offset, ahead, behind, strict=True)
-    ]
+        offset = turned_inwards(solver.box, state.x, offset)
+    return control.pinned(along(solver.box, state.x, jnp.ones_like(state.scale), offset))
 
 
 def tell(solver: Solver, state: State, survey: Survey, x: Vector, there: Evaluation) -> Survey:
-    site, value = _site(solver, state), there.value.astype(state.scale.dtype)
+    site, value = site_of(solver, state), there.value.astype(state.scale.dtype)
     s = vectors.subtract(vectors.widen(x), vectors.widen(state.x))
     y = vectors.subtract(vectors.widen(there.gradient), state.gradient)
     if solver.box is not None:
         y = without(solver.box.holds(state.x, state.gradient), y)
-    y = control.settled(y)
+    y = control.pinned(y)
     chart = _way(state).tell(site, survey.chart, Probe(s, y, value - site.value))
     finite = jnp.isfinite(value + vectors.sums(lambda y: [0 * abs(y)], y, dtype=value.dtype)[0])
     lowest = finite & (value < jnp.minimum(survey.saved_value, site.value))
@@ -110,46 +93,11 @@ def tell(solver: Solver, state: State, survey: Survey, x: Vector, there: Evaluat
 
 
 def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None = None) -> State:
-    gauge, last, limits = gauge or _gauge(solver, state), state.ledger, solver.limits
-    found, enough = _finding(solver, state, survey, gauge), _enough(solver, state, survey, gauge)
-    converged, rounded = _verdicts(solver, state, found, gauge)
-    dtype = state.scale.dtype
-    steep = vectors.largest(_site(solver, state).gradient, dtype) > USUAL_GTOL
-    in_vain = enough & last.retrying & stuck(limits, last)
-    # A run in instalments that are too short for a survey goes much further on its own instead.
-    out_of_budget = ~enough & limits.spent(survey.nfev) & gauge.vanishes(abs(state.promise))
-    out_of_budget &= ~stuck(limits, last)
-    # Near overflow a slope underflows to 0, though f has been falling all the way.
-    runaway = vectors.largest(state.x, dtype) > float(jnp.finfo(dtype).max) ** 0.9
-    status = first_of(
-        (runaway, Status.UNBOUNDED),
-        (enough & limits.lenient & (converged | rounded & ~steep), Status.CONVERGED),
-        (enough & limits.lenient & rounded, Status.CONVERGED_TO_ROUNDING),
-        (limits.lenient & out_of_budget & ~steep, Status.CONVERGED),
-        (last.status != Status.RUNNING, last.status),
-        (_uphill(solver, state), Status.LINE_SEARCH_FAILED),
-        (in_vain & (converged | rounded), Status.GTOL_UNREACHABLE),
-        (in_vain & last.failed, Status.LINE_SEARCH_FAILED),
-        (in_vain, Status.STALLED),
-        (limits.spent(survey.nfev), Status.MAX_EVALUATIONS),
-        otherwise=last.status,
-    )
-
-    # A run that ends returns to the lowest point seen. After a success, that must be worth it.
-    slack = 10 * gauge.rounding(found.energy) + _NOT_WORTH_A_RETURN * abs(gauge.value)
-    lower = survey.saved_value < gauge.value - select(succeeded(status), slack, 0)
-    restore = (status != Status.RUNNING) & lower
-    saved_value = survey.saved_value
-    if solver.returns:  # A probe may have seen over the edge of a plateau. The run goes on there.
-        drop = gauge.value - saved_value
-        surprise = select(
-            succeeded(status), 100 * (found.gain + found.noise), _SURPRISE * found.gain
-        )
-        refuted = lower & (status <= Status.CONVERGED_TO_ROUNDING)
-        refuted &= (drop > surprise) & ~gauge.vanishes(drop)
-        status, saved_value = select(refuted, (last.status, jnp.inf), (status, saved_value))
-        restore |= refuted
-    state, turned = _sent_on(solver, state, found, gauge.few)
+    gauge, last = gauge or gauge_of(solver, state), state.ledger
+    found = _finding(solver, state, survey, gauge)
+    status = _status(solver, state, survey, found, gauge)
+    status, restore, saved_value = _with_lowest(solver, last, survey, found, gauge, status)
+    state, turned = sent_on(solver, state, found, gauge.few)
     now = surveyed(last, gauge.few, turned, ~stop.hidden(gauge, found))._replace(
         status=status, nfev=survey.nfev, standing=restore, saved_value=saved_value
     )
@@ -168,50 +116,50 @@ def conclude(solver: Solver, state: State, survey: Survey, gauge: Gauge | None =
     )
 
 
-def _sent_on(solver: Solver, state: State, found: Finding, few: bool) -> tuple[State, Any]:
-    """The state with what was found, and whether the survey's step takes the place of its own."""
-    dtype, step, site = state.scale.dtype, found.step, _site(solver, state)
-    turned: Any = True
-    if found.diagonal is not None and (state.units is not None or not few):
-        # Units are there from the start. What shows only late, in a run that is getting on, is
-        # more likely the local shape of f, and will soon be out of date.
-        age = jnp.maximum(state.ledger.nit.astype(dtype) / units.FIRST_SURVEY, 1)
-        doubt = select(stuck(solver.limits, state.ledger), 1, age**2)
-        learnt, changed = units.revised(state.units, found.diagonal, doubt)
-        state = state._replace(units=state.units and learnt)
-    if not few:
-        # The chance in the measured diagonal would spoil any symmetry of the problem, so the
-        # step goes by the revised one, which leaves out all that chance could explain.
-        if state.units is not None:
-            turned = changed | stuck(solver.limits, state.ledger)
-        precondition = site.precondition or (lambda v: v)
-        step = units.around(learnt, precondition, site.gradient)
-        wanted, have = vectors.dots(site.gradient, [found.step, step], dtype, hot=False)
-        step = [vectors.times(wanted / have, leaf) for leaf in step]
-    gain = found.gain
-    if few:
-        # A gtol is met on the floor of a long gentle valley, which a step along it would leave.
-        gentle = jnp.isinf(found.shift) & (gain < _GENTLE * abs(site.value))
-        gentle &= (solver.limits.gtol > 0) & state.ledger.failed
-        (gg,) = vectors.dots(site.gradient, [site.gradient], dtype, hot=False)
-        step = select(gentle, [vectors.times(-gain / gg, g) for g in site.gradient], step)
-    if solver.box is None:
-        (slope,) = vectors.dots(site.gradient, [step], dtype, hot=False)
-    else:
-        held = solver.box.holds(state.x, state.gradient)
-        step, slope = faces.confined(solver.box, held, state.x, site.gradient, step, dtype)
-    if few:
-        slope = jnp.minimum(slope, -found.gain / 100)  # On a saddle the true slope may be 0.
-    line = state.line._replace(slope=slope, retry=jnp.bool(True), approximate=jnp.bool(True))
-    length = jnp.minimum(jnp.ones_like(slope), solver.linesearch.max_step / state.scale)
-    direction = select(jnp.isfinite(slope), step, [0] * len(step))
-    search = searches.begin(line, length, state.trial.search.noise)
-    if turned is not True:
-        own = state.direction, state.line, state.trial.search
-        direction, line, search = select(turned, (direction, line, search), own)
-    memory = solver.method.learn(state.memory, found.inverse)
-    trial = state.trial._replace(search=search)
-    return state._replace(direction=direction, line=line, memory=memory, trial=trial), turned
+def _status(solver: Solver, state: State, survey: Survey, found: Finding, gauge: Gauge) -> Scalar:
+    last, limits, enough = state.ledger, solver.limits, _enough(solver, state, survey, gauge)
+    converged, rounded = _verdicts(solver, state, found, gauge)
+    dtype = state.scale.dtype
+    steep = vectors.largest(site_of(solver, state).gradient, dtype) > USUAL_GTOL
+    in_vain = enough & last.retrying & stuck(limits, last)
+    # A run in instalments that are too short for a survey goes much further on its own instead.
+    out_of_budget = ~enough & limits.spent(survey.nfev) & gauge.vanishes(abs(state.promise))
+    out_of_budget &= ~stuck(limits, last)
+    # Near overflow a slope underflows to 0, though f has been falling all the way.
+    runaway = vectors.largest(state.x, dtype) > float(jnp.finfo(dtype).max) ** 0.9
+    return first_of(
+        (runaway, Status.UNBOUNDED),
+        (enough & limits.lenient & (converged | rounded & ~steep), Status.CONVERGED),
+        (enough & limits.lenient & rounded, Status.CONVERGED_TO_ROUNDING),
+        (limits.lenient & out_of_budget & ~steep, Status.CONVERGED),
+        (last.status != Status.RUNNING, last.status),
+        (_uphill(solver, state), Status.LINE_SEARCH_FAILED),
+        (in_vain & (converged | rounded), Status.GTOL_UNREACHABLE),
+        (in_vain & last.failed, Status.LINE_SEARCH_FAILED),
+        (in_vain, Status.STALLED),
+        (limits.spent(survey.nfev), Status.MAX_EVALUATIONS),
+        otherwise=last.status,
+    )
+
+
+def _with_lowest(
+    solver: Solver, last: Ledger, survey: Survey, found: Finding, gauge: Gauge, status: Scalar
+) -> tuple[Scalar, Scalar, Scalar]:
+    """A run that ends returns to the lowest point seen. After a success, that must be worth it."""
+    slack = 10 * gauge.rounding(found.energy) + _NOT_WORTH_A_RETURN * abs(gauge.value)
+    lower = survey.saved_value < gauge.value - select(succeeded(status), slack, 0)
+    restore = (status != Status.RUNNING) & lower
+    saved_value = survey.saved_value
+    if solver.returns:  # A probe may have seen over the edge of a plateau. The run goes on there.
+        drop = gauge.value - saved_value
+        surprise = select(
+            succeeded(status), 100 * (found.gain + found.noise), _SURPRISE * found.gain
+        )
+        refuted = lower & (status <= Status.CONVERGED_TO_ROUNDING)
+        refuted &= (drop > surprise) & ~gauge.vanishes(drop)
+        status, saved_value = select(refuted, (last.status, jnp.inf), (status, saved_value))
+        restore |= refuted
+    return status, restore, saved_value
 
 
 def _verdicts(solver: Solver, state: State, found: Finding, gauge: Gauge) -> tuple[Scalar, Scalar]:
@@ -238,35 +186,16 @@ def _enough(solver: Solver, state: State, survey: Survey, gauge: Gauge) -> Scala
 def _finding(solver: Solver, state: State, survey: Survey, gauge: Gauge) -> Finding:
     # Negative curvature gets one try. Next to a curved line of minima it is there, and is no use.
     push = select(state.ledger.retrying, 0, 30 * gauge.rounding(_way(state).energy(survey.chart)))
-    return _way(state).finding(_site(solver, state), survey.chart, push)
+    return _way(state).finding(site_of(solver, state), survey.chart, push)
 
 
 def _uphill(solver: Solver, state: State) -> Any:
     """Whether the caller's preconditioner has shown that it is not positive definite."""
     if solver.precondition is None:
         return jnp.bool(False)
-    sloping = vectors.largest(_site(solver, state).gradient, state.scale.dtype) > 0
+    sloping = vectors.largest(site_of(solver, state).gradient, state.scale.dtype) > 0
     return sloping & ~(state.line.slope < 0)
 
 
 def _way(state: State) -> Any:
     return full if stop.few(state.x) else diagonal
-
-
-def _site(solver: Solver, state: State) -> Site:
-    precondition = None if state.units is None else solver.precondition
-    of_x = (float(jnp.finfo(leaf.dtype).eps) for leaf in state.x)
-    epsilon = max(state.epsilon, solver.gradient_error, *of_x)
-    gradient, free = state.gradient, solver.free
-    if solver.box is not None:
-        held = solver.box.holds(state.x, gradient)
-        gradient, free = without(held, gradient), without(held, free or units.ones(gradient))
-    return Site(state.x, state.line.value, gradient, free, precondition, epsilon)
-
-
-def _gauge(solver: Solver, state: State) -> Gauge:
-    site = _site(solver, state)
-    (leverage,) = vectors.sums(
-        lambda x, g: [stop.leverage(x, g)], site.x, site.gradient, dtype=site.value.dtype
-    )
-    return Gauge(site.value, state.first_value, leverage, site.epsilon, stop.few(site.x))
