@@ -50,7 +50,7 @@ class _Instruction(NamedTuple):
 _Program = dict[str, dict[str, _Instruction]]
 
 
-def of_step(text: str) -> Cost:
+def of_step(text: str, on_tpu: bool = False) -> Cost:
     """The steps are the loop that is marked so, or else the costliest at the top."""
     program: _Program = {}
     for entry, name, lines in _COMPUTATION.findall(text):
@@ -59,6 +59,12 @@ def of_step(text: str) -> Cost:
             m[1]: _Instruction(m[1], m[2], m[3], re.findall(r"%([^\s,]+)", m[4]), m[5] or "")
             for m in found
         }
+    if on_tpu:  # Its own scalar unit does these.
+        for part in program.values():
+            for name, one in part.items():
+                sizes = one.size, *(part[each].size for each in one.operands if each in part)
+                if max(sizes) <= 4 and one.kind not in ("while", "call", "conditional"):
+                    part[name] = one._replace(kind="constant")
     marked = [each for part in program.values() for each in part.values() if each.within("steps")]
     loops = [each for each in marked or program["entry"].values() if each.kind == "while"]
     return max(_sum(_test(program, loop), _run(program, loop.called("body"))) for loop in loops)

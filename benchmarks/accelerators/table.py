@@ -79,7 +79,7 @@ def report(wanted: list[str], only: str) -> None:
         for title, name, solve, x0 in _rows():
             if re.search(only, f"{title} {name}"):
                 program = chips.compiled(solve, (x0, x0), chip)
-                launches, decisions, traffic = counts.of_step(program.as_text())
+                launches, decisions, traffic = counts.of_step(program.as_text(), chip == "v5e")
                 sizes = traffic, program.memory_analysis().temp_size_in_bytes
                 cells = chip, title, name, launches, decisions, *(f"{b / 2**20:.0f}" for b in sizes)
                 print("|", " | ".join(map(str, cells)), "|", flush=True)

@@ -19,6 +19,10 @@ class Join(NamedTuple):
     groups: list[list[int]]  # The leaves that become one. All of them share a dtype.
     shapes: list[tuple[int, ...]]
 
+    @property
+    def idle(self) -> bool:
+        return len(self.groups) == len(self.shapes)
+
     def together(self, vector: Vector) -> Vector:
         def row(place: int) -> jax.Array:
             leaf, shape = vector[place], self.shapes[place]
@@ -41,7 +45,8 @@ class Join(NamedTuple):
         return [leaves[place] for place in range(len(self.shapes))]
 
 
-def plan(x: Vector) -> Join:
+def plan(x: Vector, in_order: bool) -> Join:
+    """`in_order` is for a method with a matrix, whose rows follow the real unknowns."""
     mesh = jax.sharding.get_abstract_mesh()
     types_tell = target.current().alone or mesh.are_all_axes_explicit
     groups: dict[object, list[int]] = {}
@@ -49,4 +54,7 @@ def plan(x: Vector) -> Join:
         small = isinstance(leaf.size, int) and leaf.size <= _LARGEST
         whole = types_tell and not sharding.explicit(leaf)
         groups.setdefault(leaf.dtype.name if small and whole else place, []).append(place)
-    return Join(list(groups.values()), [leaf.shape for leaf in x])
+    chosen = list(groups.values())
+    if in_order and (len(chosen) > 1 or jnp.iscomplexobj(x[0])):
+        chosen = [[place] for place in range(len(x))]
+    return Join(chosen, [leaf.shape for leaf in x])

@@ -23,6 +23,11 @@ def flat_loop_pays(x: Vector) -> bool:
     return target.current().kind == "gpu" and small
 
 
+def joining_pays_at_each_step() -> bool:
+    """Whether fewer kernels are worth copying a method's whole memory, there and back."""
+    return target.current().kind == "gpu"
+
+
 def lanes(unknowns: int, held: list[int], widest: int, shared: int) -> int:
     """How many problems of a batch to solve at a time.
 

@@ -21,7 +21,7 @@ def solver(join: Join, given: Solver, x: Vector) -> Solver:
         assert given.precondition is not None
         return join.together(given.precondition(join.apart(gradient)))
 
-    if len(join.groups) == len(x):
+    if join.idle:
         return given
     box = given.box and Box(*map(join.together, given.box.spread(x)))
     return given._replace(

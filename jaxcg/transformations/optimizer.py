@@ -16,10 +16,10 @@ from jaxcg.solver import stored
 from jaxcg.solver.result import Status
 from jaxcg.transformations import (
     checkpoint,
+    joined,
     request,
     trees,
     turning,
-    updating,
 )
 from jaxcg.transformations.states import CGState, SearchInfo
 from jaxcg.transformations.turning import Options
@@ -93,6 +93,6 @@ def cg(
         box = None if params is None else options(params).box
         given = request.checked("jaxcg.cg", has_aux, updates, last, params, keywords, box)
         chosen = options(params).lifted()._replace(work=work.operations(given.replay.jaxpr))
-        return target.tailored(updating.update, chosen, given, last)
+        return target.tailored(joined.update, chosen, given, last)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,5 +1,6 @@
 """The accelerators' programs, run on the CPU: they take the same steps up to rounding."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from jaxcg import Status
 from jaxcg.backend import packing
 from tests.support import KINDS, rosenbrock
 from tests.test_hard_cases import TABLES, by_index
-from tests.transformations.loops import train
+from tests.transformations.loops import at, train
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -71,10 +72,22 @@ def test_a_batch_keeps_its_members_apart(chip, as_if_on):
 
 
 def test_cg_takes_the_same_steps(as_if_on):
-    x0 = jnp.linspace(-1, 1, 70)
-    usual, _ = train(jaxcg.cg(), rosenbrock, x0, 15)
+    def loss(leaves):
+        return rosenbrock(jnp.concatenate([leaf.ravel() for leaf in leaves]))
+
+    opt, x0 = jaxcg.cg(), [jnp.linspace(-1, 1, 66).reshape(6, 11), jnp.zeros(4), jnp.ones(())]
+    whole, half = (at(train(opt, loss, x0, count)) for count in (16, 8))
     as_if_on("gpu")
-    np.testing.assert_allclose(train(jaxcg.cg(), rosenbrock, x0, 15)[0], usual, atol=1e-9)
+    x, state = at(train(opt, loss, half[0], 8, state=half[1]))
+    chex.assert_trees_all_close((x, state.grad), (whole[0], whole[1].grad), atol=1e-7)
+
+
+def test_leaves_of_several_dtypes_keep_their_own_units():
+    def fun(leaves):
+        return sum((leaf / size - 2) ** 2 for leaf, size in zip(leaves, sizes, strict=True))
+
+    sizes = np.float64(1e-4), np.float32(1), np.float64(1e4)
+    np.testing.assert_allclose(jaxcg.minimize(fun, sizes, maxiter=4).x, np.multiply(2, sizes), 1e-3)
 
 
 def test_packed_scalars_keep_every_bit():
