@@ -80,6 +80,8 @@ def report(wanted: list[str], only: str) -> None:
             if re.search(only, f"{title} {name}"):
                 program = chips.compiled(solve, (x0, x0), chip)
                 launches, decisions, traffic = counts.of_step(program.as_text(), chip == "v5e")
-                sizes = traffic, program.memory_analysis().temp_size_in_bytes
-                cells = chip, title, name, launches, decisions, *(f"{b / 2**20:.0f}" for b in sizes)
+                # A TPU's program stages arrays in fast memory, which would be counted twice.
+                moved = "–" if chip == "v5e" else f"{traffic / 2**20:.0f}"
+                held = f"{program.memory_analysis().temp_size_in_bytes / 2**20:.0f}"
+                cells = chip, title, name, launches, decisions, moved, held
                 print("|", " | ".join(map(str, cells)), "|", flush=True)
