@@ -40,7 +40,7 @@ def pinned(tree: T) -> T:
 
 
 def before_overwriting(used: T, new: U) -> tuple[T, U]:
-    """Both, in an order that lets the second take the place of what the first was made from."""
+    """Both, in an order that lets what the first was made from be overwritten in place."""
     return pinned((used, new)) if target.current().branching else (used, new)
 
 

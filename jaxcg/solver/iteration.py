@@ -81,7 +81,8 @@ def review(solver: Solver, state: State) -> Review:
 def advance(solver: Solver, state: State, seen: Review, forget: Any = False) -> State:
     """Move to the search's step or retreat, then turn and begin the next search."""
     (end, ledger, verdict), search = seen, state.trial.search
-    position = retreat.apply(solver.box, verdict, state, end.x)
+    leverage, x = control.before_overwriting(end.leverage, end.x)
+    position = retreat.apply(solver.box, verdict, state, x)
     # A survey's step is not the method's own, so the method cannot go on from it.
     restart = state.ledger.standing | verdict.retreat
     forget = forget if solver.method.learns_hessian else forget | state.line.retry
@@ -101,7 +102,7 @@ def advance(solver: Solver, state: State, seen: Review, forget: Any = False) -> 
     line, noise = searches.next_line(state.line, noise, end.value, heading.slope, jnp.bool(False))
     step = _first_trial(solver, state, end, heading)
     first_value = select(state.ledger.opening, abs(end.value), state.first_value)
-    gauge = stop.Gauge(end.value, first_value, end.leverage, state.epsilon, stop.few(end.x))
+    gauge = stop.Gauge(end.value, first_value, leverage, state.epsilon, stop.few(end.x))
     ledger = _pause_if_due(solver, state, seen, gauge, -heading.slope * step / 2)
     search = searches.begin(line, select(ledger.standing, 0, step), noise)
     # An estimated value was never seen, so it cannot be the lowest seen.

@@ -53,6 +53,11 @@ def revised(units: Vector | None, measured: Vector, doubt: Scalar) -> tuple[Vect
 
     total, count = vectors.sums(known, logs, dtype=dtype)
     typical = total / jnp.maximum(count, 1)
+    # A diagonal that was once called for is kept up to date more closely.
+    tolerance = far_out
+    if units is not None:
+        (uneven,) = vectors.sums(lambda unit: [abs(unit - 1)], units, dtype=dtype, maxima=1)
+        tolerance = select(uneven > 0, _OUT_OF_DATE, far_out)
     units = units or ones(measured)
     logs = [
         select(jnp.isfinite(log), log - typical.astype(log.dtype), jnp.log(unit))
@@ -61,9 +66,7 @@ def revised(units: Vector | None, measured: Vector, doubt: Scalar) -> tuple[Vect
     spread, error = vectors.sums(
         lambda log, unit: [abs(log), abs(log - jnp.log(unit))], logs, units, dtype=dtype, maxima=2
     )
-    # A diagonal that was once called for is kept up to date more closely.
-    uneven = vectors.sums(lambda unit: [abs(unit - 1)], units, dtype=dtype, maxima=1)[0] > 0
-    changed = error > select(uneven, _OUT_OF_DATE, far_out)
+    changed = error > tolerance
 
     def entry(unit: jax.Array, log: jax.Array) -> jax.Array:
         widest = 0.4 * math.log(jnp.finfo(unit.dtype).max)
