@@ -7,6 +7,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxcg
 from tests.support import rosenbrock
@@ -85,6 +86,7 @@ def test_importing_changes_no_configuration_and_loads_no_extras():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
+@pytest.mark.slow
 def test_the_self_check_passes(capsys):
     from jaxcg.__main__ import main
 

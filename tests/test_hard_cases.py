@@ -244,6 +244,7 @@ def squares(x, *_):
     return x @ x
 
 
+@pytest.mark.slow
 @every_kind
 def test_a_kink_is_not_mistaken_for_rounding(kind, dtype):
     def solve(x0, left):

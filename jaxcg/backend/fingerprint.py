@@ -1,5 +1,6 @@
 """A checksum of arrays, or of all that an objective reads."""
 
+import contextlib
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -18,8 +19,9 @@ _ODD = 0x01000193  # FNV's prime.
 
 def of(arrays: list[Any]) -> Scalar:
     total = jnp.uint32(0)
-    # Constants are summed now. XLA would take far longer over it.
-    with jax.ensure_compile_time_eval():
+    # Constants are summed now, where a mesh allows it. XLA would take far longer over it.
+    now = not jax.sharding.get_abstract_mesh().explicit_axes
+    with jax.ensure_compile_time_eval() if now else contextlib.nullcontext():
         for array in arrays:
             total = total * jnp.uint32(_ODD) + _checksum(array)
     return total

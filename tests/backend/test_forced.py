@@ -13,6 +13,8 @@ from tests.support import KINDS, rosenbrock
 from tests.test_hard_cases import TABLES, by_index
 from tests.transformations.loops import at, train
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("table", TABLES)

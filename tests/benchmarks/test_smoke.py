@@ -23,6 +23,7 @@ def test_the_cutest_runner_judges_reports_and_resumes(tmp_path, capsys):
     assert (tmp_path / "tuning.png").stat().st_size > 1000
 
 
+@pytest.mark.slow
 def test_the_bounded_benchmark():
     solvers = "auto", bounded.REFERENCE
     rows = [
@@ -39,6 +40,7 @@ def nap(seconds):
     return [{"woke": 1}]
 
 
+@pytest.mark.slow
 def test_a_job_that_overruns_is_noted_and_the_next_one_runs(tmp_path):
     runner.run(nap, [{"seconds": 60}, {"seconds": 0}], ["woke"], tmp_path / "naps.csv")
     rows = pd.read_csv(tmp_path / "naps.csv")
@@ -59,6 +61,7 @@ def test_ratios_count_only_what_both_solved():
     )
 
 
+@pytest.mark.slow
 def test_the_papers_experiments(tmp_path, capsys):
     dong_han.main(["--problems", "BEALE", "--out", str(tmp_path)])
     sulaiman.main(["--problems", "booth", "--out", str(tmp_path)])
@@ -81,12 +84,14 @@ def test_known_minima_of_sulaimans_functions(name, zero):
     assert functions.TABLE[name].fun(np.array(zero, float)) == 0
 
 
+@pytest.mark.slow
 def test_the_large_and_float32_benchmarks(tmp_path, capsys):
     assert large.measure(large.bare, 100, budget=0.01)[1] >= 1
     float32.main(["--problems", "BEALE", "--out", str(tmp_path)])
     assert "Of 1 problems" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_batch_benchmark(tmp_path, capsys):
     options = ["--problems", "path", "--size", "8", "--devices", "2", "--out", str(tmp_path)]
     batch.main([*options, "--solvers", "minimize_batch", "optimistix-BFGS"])
@@ -94,6 +99,7 @@ def test_the_batch_benchmark(tmp_path, capsys):
     assert "minimize_batch ÷ fastest peer" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_ml_benchmark(monkeypatch):
     with jax.enable_x64(False):
         for build in models.MODELS.values():

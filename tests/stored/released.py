@@ -61,6 +61,12 @@ def write(folder):
     states = {name: train(opt, start(5), opt.init(start(5)), 4) for name, opt in OPTIMIZERS.items()}
     (folder / "results.pickle").write_bytes(pickle.dumps(results))
     (folder / "optimizers.pickle").write_bytes(pickle.dumps(states))
+    objects = (
+        *(jaxcg.scipy_method("GHZ1"), jaxcg.minimize, jaxcg.minimize_batch),
+        *(jaxcg.method("HZ_6.6"), jaxcg.line_search("wolfe"), jaxcg.method("auto")),
+        *(jaxcg.cg, jaxcg.scipy_method),
+    )
+    (folder / "objects.pickle").write_bytes(pickle.dumps(objects, 0))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(folder / "optimizers", states)
         checkpointer.save(folder / "results", {name: results[name]["kept"] for name in RESULTS})

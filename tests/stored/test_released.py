@@ -40,6 +40,14 @@ def test_a_pickled_result_goes_on(name):
         np.testing.assert_allclose(solve(name, old["plain"]).x, 1, atol=1e-5)
 
 
+def test_pickled_functions_and_methods_are_found_and_work():
+    for_scipy, minimize, batch, _, search, auto, cg, scipy_method = pickled("objects")
+    assert (minimize, batch) == (jaxcg.minimize, jaxcg.minimize_batch)
+    assert (cg, scipy_method) == (jaxcg.cg, jaxcg.scipy_method)
+    np.testing.assert_allclose(minimize(loss, start(5), method=auto, linesearch=search).x, 1, 1e-5)
+    np.testing.assert_allclose(for_scipy(jax.jit(loss), start(5), jac=jax.grad(loss)).x, 1, 1e-5)
+
+
 def test_a_checkpoint_of_results_restores_whole():
     def template(name):
         shapes = jax.eval_shape(lambda: solve(name, start(RESULTS[name][1]), **KEPT))
