@@ -98,6 +98,18 @@ def test_a_likelihood_without_a_minimum_is_no_success_from_any_start(method, dty
         assert not jaxcg.minimize_batch(fit, group, (indices,), **options).success.any()
 
 
+def test_a_likelihood_of_many_unknowns_without_a_minimum_is_no_success():
+    random = np.random.default_rng(0)
+    features = random.normal(size=(200, 80))
+    exact = features @ random.normal(size=80)
+
+    def loss(p):
+        return jnp.sum((features @ p[1:] - exact) ** 2) / (2 * jnp.exp(2 * p[0])) + 200 * p[0]
+
+    for x0 in random.uniform(0.5, 2, (6, 81)):
+        assert not jaxcg.minimize(loss, x0, maxfev=3000).success
+
+
 def test_awkward_fits_alone_and_in_cg(dtype):
     @jax.jit
     def by_cg(x0, index):

@@ -108,9 +108,10 @@ def hidden(gauge: Gauge, found: Finding) -> Scalar:
     # A value that falls for ever also ends in rounding, where the last digit of x decides the
     # first digits of f. Unlike a sum of squares that has reached 0, it is then negative or rough.
     grain = gauge.epsilon * (gauge.epsilon * found.energy + gauge.leverage)
-    coarse = (grain > max(1e-4, gauge.epsilon) * size) & (size > 0)
+    share = max(1e-4, gauge.epsilon)
     sharp = still(gauge, found) & (grain < min(0.1, 1e4 * gauge.epsilon) * size)
-    bottomless = coarse & (found.rough | (gauge.value < 0) & ~sharp)
+    sunk = (gauge.value < 0) & (grain > min(share, 100 * gauge.epsilon**0.5) * size) & ~sharp
+    bottomless = sunk | found.rough & (grain > share * size) & (size > 0)
     return small & ~bottomless & jnp.isfinite(noise)
 
 
