@@ -89,6 +89,7 @@ def test_awkward_fits_in_a_batch(method, gtol, dtype):
 
 
 @pytest.mark.parametrize("method", ["auto", "GHZ1"])
+@pytest.mark.slow
 def test_a_likelihood_without_a_minimum_is_no_success_from_any_start(method, dtype):
     starts = jnp.array(np.random.default_rng(0).uniform(0.3, 3, (17, len(FITS), 2)), dtype)
     bottomless = [list(FITS).index(name) for name in ("exact data", "exact data, log σ")]

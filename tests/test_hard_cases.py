@@ -108,6 +108,7 @@ both_defaults = pytest.mark.parametrize("method", ["GHZ1", "auto"])
 
 
 @both_defaults
+@pytest.mark.slow
 def test_overflow_in_a_trial(method, dtype):
     random = np.random.default_rng(0)
     features = 30 * random.normal(size=(1000, 3))

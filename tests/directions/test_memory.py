@@ -98,6 +98,7 @@ def test_the_subspace_is_entered_followed_and_left_by_the_formulas(name):
     assert len(checked) == 3
 
 
+@pytest.mark.slow
 def test_the_subspace_helps_on_pytrees_and_in_batches(dtype):
     def fun(tree):
         x = jnp.concatenate([tree["matrix"].ravel(), tree["vector"]])

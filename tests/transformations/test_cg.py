@@ -68,6 +68,7 @@ def test_the_state_may_be_donated():
     np.testing.assert_allclose(carry[0], 1)
 
 
+@pytest.mark.slow
 def test_every_method_keeps_the_types_of_its_state():
     params = {"a": jnp.zeros(12, "float32"), "b": jnp.zeros((), "bfloat16")}
 

@@ -87,6 +87,7 @@ def test_an_equinox_model_with_other_leaves_and_aux():
     assert (model[0].activation, model[1], model[1].dtype) == (jnp.tanh, 2, "int32")
 
 
+@pytest.mark.slow
 def test_noise_in_a_float32_loss_does_not_end_the_run_early():
     loss, params, data, _ = models.pinn(6)  # Its residuals are differences of numbers near 90.
     _, states = train(jaxcg.cg(), lambda params: loss(params, data), params, 2500)
