@@ -17,12 +17,16 @@ def loss(x: jax.Array, y: jax.Array) -> jax.Array:
     return jnp.sum((x[0] * jnp.exp(-x[1] * jnp.linspace(0, 2, len(y))) - y) ** 2)
 
 
-def milliseconds(solve: Callable[[], jaxcg.Result]) -> float:
+def softened(x: jax.Array, y: jax.Array) -> jax.Array:
+    return loss(jnp.logaddexp(x, 0), y)
+
+
+def milliseconds(solve: Callable[[], object]) -> float:
     """The median, after a first call that compiles."""
     times = []
     for _ in range(1 + _REPEATS):
         began = time.perf_counter()
-        solve().x.block_until_ready()
+        jax.block_until_ready(solve())
         times.append(time.perf_counter() - began)
     return 1e3 * statistics.median(times[1:])
 
@@ -39,6 +43,10 @@ def main() -> None:
     for name, solve in calls.items():
         times = (milliseconds(functools.partial(solve, driver=each)) for each in ("auto", "fused"))
         print(f"| {name} |", *(f"{each:.2f} |" for each in times))
+    slope = jax.grad(lambda y: jaxcg.minimize(softened, x0, (y,)).x[0])
+    print(
+        f"| `jax.grad` of a call, with a custom rule | – | {milliseconds(lambda: slope(y)):.2f} |"
+    )
     print(f"| The whole call under `jit` | – | {milliseconds(lambda: whole(x0, y)):.2f} |")
 
 

@@ -31,8 +31,10 @@ def bare(x0: jax.Array, weights: jax.Array) -> tuple[Any, int]:
     return lax.fori_loop(0, EVALUATIONS, step, (x0, jnp.inf)), EVALUATIONS
 
 
-def solve(method: str, x0: jax.Array, weights: jax.Array) -> tuple[Any, jax.Array]:
-    result = jaxcg.minimize(objective, x0, (weights,), method=method, maxfev=EVALUATIONS)
+def solve(
+    method: str, gtol: float | None, x0: jax.Array, weights: jax.Array
+) -> tuple[Any, jax.Array]:
+    result = jaxcg.minimize(objective, x0, (weights,), method=method, gtol=gtol, maxfev=EVALUATIONS)
     return (result.x, result.jac), result.nfev
 
 
@@ -72,7 +74,11 @@ def main(argv: list[str] | None = None) -> None:
     print("| n | Solver | ms / evaluation | ÷ bare step | Vectors held |\n|---|---|---|---|---|")
     with jax.enable_x64(options.dtype == "float64"):
         for size in options.sizes:
-            runs = {"bare step": bare} | {m: functools.partial(solve, m) for m in options.methods}
+            runs = {"bare step": bare} | {
+                f"{method}{title}": functools.partial(solve, method, gtol)
+                for method in options.methods
+                for title, gtol in ((", gtol", 0), ("", None))
+            }
             results = {name: measure(run, size) for name, run in runs.items()}
             for name, (seconds, vectors) in results.items():
                 ratio = seconds / results["bare step"][0]

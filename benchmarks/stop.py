@@ -10,9 +10,6 @@ import pandas as pd
 
 import jaxcg
 from benchmarks.support import machine, peers, problems, runner, sweeps
-from jaxcg import checks
-from jaxcg.api import program
-from jaxcg.problem.call import checked
 
 COLUMNS = ("stop", "n", "success", "value", "evaluations", "run_s")
 STOPS = {"gtol": peers.GTOL, "default": None}
@@ -39,24 +36,13 @@ def measure(problem: str) -> list[runner.Row]:
 
 
 def _alone(problem: str) -> dict[str, Any]:
-    """Both stops by one compiled program, without the cost of checking a call."""
-    loaded, options = problems.load(problem), checks.defaults(jaxcg.minimize)
-    options["maxfev"] = _MAXFEV
-    for name in ("callback", "progress", "bounds", "l1", "driver"):
-        del options[name]
-    calls = {}
-    for stop, gtol in STOPS.items():
-        options["gtol"] = gtol
-        calls[stop] = checked(loaded.fun, loaded.x0, **options)[0]
+    loaded = problems.load(problem)
 
-    @jax.jit
-    def solve(start: Any, limits: Any) -> jaxcg.Result:
-        return calls["gtol"]._replace(start=start, limits=limits).compiled(program.solve, None)
+    def compiled(gtol: float | None) -> Any:
+        solve = jax.jit(functools.partial(jaxcg.minimize, loaded.fun, gtol=gtol, maxfev=_MAXFEV))
+        return functools.partial(solve, jax.device_put(loaded.x0))
 
-    return {
-        stop: functools.partial(solve, *jax.device_put((call.start, call.limits)))
-        for stop, call in calls.items()
-    }
+    return {stop: compiled(gtol) for stop, gtol in STOPS.items()}
 
 
 def _curves() -> dict[str, Any]:

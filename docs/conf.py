@@ -15,7 +15,7 @@ import jaxcg
 project, release = "jaxcg", jaxcg.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
+include_patterns = ["*.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
 html_theme, html_title, html_show_copyright = "furo", f"jaxcg {release}", False
 html_math_renderer = "mathml"  # Browsers typeset it themselves, so the site needs no network.
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3

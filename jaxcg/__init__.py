@@ -7,7 +7,7 @@ The names in `__all__` are the public interface. Of the submodules, only `plot`,
 import importlib
 from typing import Any
 
-from jaxcg import _moved, plot  # noqa: F401
+from jaxcg import plot
 from jaxcg.api.batch import minimize_batch
 from jaxcg.api.inverse import inverse_hessian
 from jaxcg.api.minimize import minimize
@@ -20,8 +20,9 @@ from jaxcg.solver.termination.status import Status
 from jaxcg.transformations.direction import scale_by_cg
 from jaxcg.transformations.optimizer import cg
 from jaxcg.transformations.search import scale_by_hager_zhang_linesearch
+from jaxcg.upgrading import upgrade
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Products",
     "Result",
@@ -37,6 +38,7 @@ __all__ = [
     "scale_by_cg",
     "scale_by_hager_zhang_linesearch",
     "scipy_method",
+    "upgrade",
 ]
 
 

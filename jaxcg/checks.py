@@ -72,11 +72,15 @@ def look_up(what: str, name: Any, table: Mapping[str, T]) -> T:
     raise ValueError(f"Unknown {what} {name!r}.{guess} The choices are {', '.join(table)}.")
 
 
-def require_known(owner: Any, given: Iterable[str], known: Iterable[str]) -> None:
+def require_known(
+    owner: Any, given: Iterable[str], known: Iterable[str], instead: Mapping[str, str] | None = None
+) -> None:
     known = list(dict.fromkeys(known))
     for name in given:
         if name not in known:
             label = getattr(owner, "__name__", owner)
+            if instead and name in instead:
+                raise TypeError(f"{label!r} has no parameter {name!r}: {instead[name]}.")
             raise TypeError(
                 f"{label!r} has no parameter {name!r} with these settings. "
                 f"It takes: {', '.join(known)}."

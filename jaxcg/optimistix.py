@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 try:
     import equinox as eqx
@@ -18,6 +19,7 @@ except ModuleNotFoundError as error:
 
 from jaxcg import pytrees
 from jaxcg.api import adapter
+from jaxcg.backend import internals
 from jaxcg.backend.scalars import Number
 from jaxcg.backend.vectors import Vector
 from jaxcg.problem.call import named_rules
@@ -29,6 +31,7 @@ from jaxcg.solver.termination.status import Status
 __all__ = ["Minimiser"]
 
 _NORMS = {optx.max_norm: math.inf, optx.two_norm: 2}
+_RESIDUAL, _NEAR_ZERO = "jaxcg_residual", 1e-4
 _FAILURES = {  # Any other is a divergence, as when a search of its own solvers fails.
     Status.NAN_VALUE: optx.RESULTS.nonfinite,
     Status.INFINITE_VALUE: optx.RESULTS.nonfinite,
@@ -78,9 +81,8 @@ class Minimiser(optx.AbstractMinimiser):
         [3. 0.]
     """
 
-    rtol: Any
-    atol: Any
-    norm: Callable[[Any], Any]
+    tolerances: tuple[Any, Any]
+    order: float = eqx.field(static=True)
     method: Any
     bounds: Any
     l1: Any
@@ -102,11 +104,24 @@ class Minimiser(optx.AbstractMinimiser):
         if norm not in _NORMS:
             raise ValueError(f"norm must be optimistix.max_norm or two_norm, but got {norm!r}.")
         named_rules(method, linesearch)  # A wrong name shows where it was written.
-        self.rtol, self.atol, self.norm = rtol, atol, norm
+        self.tolerances, self.order = (rtol, atol), _NORMS[norm]
         self.method, self.linesearch, self.preconditioner = method, linesearch, preconditioner
         # Such an object cannot be hashed, as optimistix's jit needs.
         self.bounds = {"lower": bounds.lb, "upper": bounds.ub} if hasattr(bounds, "lb") else bounds
         self.l1 = l1
+
+    @property  # type: ignore[misc]
+    def rtol(self) -> Any:  # type: ignore[override]
+        return self.tolerances[0]
+
+    @property  # type: ignore[misc]
+    def atol(self) -> Any:  # type: ignore[override]
+        """`optimistix.root_find` accepts a residual whose `norm` is below this."""
+        return _NEAR_ZERO if self.tolerances[1] is None else self.tolerances[1]
+
+    @property  # type: ignore[misc]
+    def norm(self) -> Callable[[Any], Any]:  # type: ignore[override]
+        return _norm_of_residual
 
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
@@ -118,8 +133,8 @@ class Minimiser(optx.AbstractMinimiser):
     ) -> tuple[Any, _State, Any]:
         """The aux is that at y, as `BestSoFarMinimiser` needs. So the last step does not move."""
         problem = self._problem(fn, y, args, options)
-        run = problem.step(state.run, interpolates=self._tolerance() is None)
-        new, done = run.x, (run.status != Status.RUNNING) & (run.nfev == state.run.nfev)
+        run = problem.step(state.run)
+        new, done = run.x, adapter.at_rest(run)
         box, aux = problem.call.box, fn(y, args)[1]
         if box is not None and _within_implicit_adjoint():
             shaped = box.touching(pytrees.unknowns(new)) + [w > 0 for w in box.l1 or []]
@@ -144,7 +159,7 @@ class Minimiser(optx.AbstractMinimiser):
         return y, fn(y, args)[1], {"nit": run.nit, "nfev": run.nfev, "status": run.status}
 
     def _tolerance(self) -> Any:
-        given = [each for each in (self.rtol, self.atol) if each is not None]
+        given = [each for each in self.tolerances if each is not None]
         if len(given) < 2:
             return given[0] if given else None
         xp: Any = jnp if any(isinstance(each, jax.Array) for each in given) else np
@@ -152,16 +167,19 @@ class Minimiser(optx.AbstractMinimiser):
         return xp.where(low == 0, high, low)
 
     def _problem(self, fn: Any, y: Any, args: Any, options: Any) -> adapter.Adapted:
+        # A norm has a kink at the root, and its gradient does not tell how near that is.
+        for_root = _has_residual(jax.make_jaxpr(lambda: fn(y, args)[0])())
+
         def value(y: Any) -> jax.Array:
-            return fn(y, args)[0]
+            return fn(y, args)[0] ** 2 if for_root else fn(y, args)[0]
 
         sides = {side: options[side] for side in ("lower", "upper") if side in (options or {})}
         return adapter.adapted(
             value,
             y,
             (),
-            tol=self._tolerance(),
-            norm=_NORMS[self.norm],
+            tol=None if for_root else self._tolerance(),
+            norm=self.order,
             method=self.method,
             linesearch=self.linesearch,
             bounds=sides or self.bounds,
@@ -169,6 +187,19 @@ class Minimiser(optx.AbstractMinimiser):
             preconditioner=self.preconditioner,
             jac=jax.jacfwd(value) if (options or {}).get("autodiff_mode") == "fwd" else None,
         )
+
+
+def _norm_of_residual(residual: Any) -> jax.Array:
+    """What `optimistix.root_find` has a minimiser minimize. It is named, so that this one knows."""
+    return checkpoint_name(optx.two_norm(residual), _RESIDUAL)
+
+
+def _has_residual(jaxpr: Any) -> bool:
+    return any(
+        each.params.get("name") == _RESIDUAL
+        or any(map(_has_residual, internals.inner_jaxprs(each)))
+        for each in jaxpr.eqns
+    )
 
 
 def _is_for_best_so_far(fn: Any) -> bool:

@@ -40,11 +40,20 @@ def with_optional_fields(*optional: str) -> Callable[[type[T]], type[T]]:
     def register(cls: Any) -> Any:
         def flatten(node: Any) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
             every = (field.name for field in dataclasses.fields(cls))
-            names = tuple(n for n in every if n not in optional or getattr(node, n) is not None)
+            kept = {
+                *vars(node).get("_kept", ()),
+                *(n for n in optional if getattr(node, n) is not None),
+            }
+            names = tuple(name for name in every if name not in optional or name in kept)
             return [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names], names
 
         def unflatten(names: Any, values: Any) -> Any:
-            return cls(**dict(zip(names, values, strict=True)))
+            node = cls(**dict(zip(names, values, strict=True)))
+            if any(getattr(node, name) is None for name in optional if name in names):
+                vars(node)["_kept"] = (
+                    names  # Orbax maps each leaf to `None`, and expects one shape.
+                )
+            return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
         return cls

@@ -12,8 +12,7 @@ import pytest
 
 import jaxcg
 from jaxcg.backend.scalars import as_dtype
-from jaxcg.loops import phases
-from jaxcg.solver import machine, state
+from jaxcg.solver import iteration, state
 from jaxcg.solver.limits import make_limits
 
 # One method for each kind of memory that a small problem can reach.
@@ -106,7 +105,8 @@ def steps(fun, x0, args=(), *, method, linesearch=None, count=50, gtol=1e-6, tam
             now, more = _trial(fun, settings, now)
         now = tamper(now) if tamper else now
         step, now = float(now.trial.search.step), _advance(fun, settings, now)
-        if now.progress.nit > before.progress.nit and not before.progress.in_place:
+        moved = now.progress.nit > before.progress.nit and not before.progress.in_place
+        if moved and not now.progress.failed:
             taken.append(Step(*jax.device_get((before, now)), step))
     return taken
 
@@ -123,15 +123,15 @@ def _solver(fun, settings):
 @functools.partial(jax.jit, static_argnums=0)
 def _trial(fun, settings, now):
     solver = _solver(fun, settings)
-    now = phases.evaluated(solver, now)
-    return now, machine.wants_more(solver, now)
+    now = iteration.evaluated(solver, now)
+    return now, iteration.wants_more(solver, now)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _check(fun, settings, now):
-    return phases.check(_solver(fun, settings), now)
+    return iteration.run_check(_solver(fun, settings), now)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _advance(fun, settings, now):
-    return machine.advance(_solver(fun, settings), now)
+    return iteration.advance(_solver(fun, settings), now)

@@ -173,3 +173,50 @@ def test_a_client_can_tell_from_the_signature_whether_to_pass_bounds():
     for kind in (jaxopt.LBFGS, jaxopt.LBFGSB):
         taken = inspect.signature(kind(rosenbrock).init_state).parameters
         assert ("bounds" in taken) == (kind is jaxopt.LBFGSB)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("compiled", [False, True], ids=["plain", "jitted"])
+@pytest.mark.parametrize("updates", [1, 4])
+def test_updates_follow_a_change_in_the_code_alone(updates, compiled):
+    table, row = jnp.array([[1.0, 2], [30, -4]]), [0]
+    solver = jaxopt.LBFGS(lambda p: jnp.sum(jnp.cosh((p - table[row[0]]) / 5)))
+    params, state = START[:2], solver.init_state(START[:2])
+    for row[0], count in (0, updates), (1, 20):
+        update = jax.jit(lambda *carry: solver.update(*carry)) if compiled else solver.update
+        for _ in range(count):
+            params, state = update(params, state)
+            current = state.value == pytest.approx(solver.fun(params))
+            assert current or (compiled and not state.result.success)
+    np.testing.assert_allclose(params, table[1], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_data_that_change_in_their_last_bit_cost_no_updates():
+    def fun(x, weight):
+        return jnp.sum(weight * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    def updates(other):
+        solver = jaxopt.LBFGS(fun)
+        params, state = START.astype("float32"), None
+        state, update = solver.init_state(params, weight), jax.jit(solver.update)
+        while state.error > 1e-3 and state.iter_num < 500:
+            params, state = update(params, state, other if state.iter_num % 2 else weight)
+        return state.iter_num
+
+    with jax.enable_x64(False):
+        weight = np.float32(100)
+        assert updates(np.nextafter(weight, 2 * weight)) <= updates(weight) + 2 < 60
+
+
+@pytest.mark.slow
+def test_flat_bounds_for_a_pytree():
+    solver = jaxopt.ScipyBoundedMinimize(fun=lambda p: jnp.sum((p["a"] - 5) ** 2) + p["b"] ** 2)
+    bounds = np.array([0.0, 0, 1]), jnp.array([2.0, 3, 4])
+    params, _ = solver.run({"a": jnp.ones(2), "b": jnp.array(2.0)}, bounds)
+    assert (params["a"].tolist(), params["b"]) == ([2, 3], 1)
+
+
+def test_a_solver_that_is_missing_names_one_to_use():
+    with pytest.raises(AttributeError, match=r"no GradientDescent\. Use LBFGS"):
+        _ = jaxopt.GradientDescent

@@ -178,3 +178,36 @@ jaxcg.optimistix
     ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert ended.stdout == "LBFGS\n"
     assert "pip install optimistix" in ended.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tolerances", [(), (1e-4, 1e-4)], ids=["default", "given"])
+def test_root_find(tolerances, dtype):
+    def residual(y, c):
+        return 0.1 * jnp.stack([y[0] ** 2 + 1 + jnp.tanh(y[1]) - c, y[1] - y[0] / 2])
+
+    def solve(c):
+        start = jnp.ones(2, dtype)
+        return optx.root_find(residual, Minimiser(*tolerances), start, jnp.asarray(c), throw=False)
+
+    for c in np.linspace(1.5, 9, 8, dtype=dtype):
+        solution = solve(c)
+        assert solution.result == optx.RESULTS.successful
+        assert abs(residual(solution.value, c)).max() < 1e-5
+    assert solve(dtype.type(-2)).result != optx.RESULTS.successful  # It has no root.
+
+
+@pytest.mark.slow
+def test_stepping_by_hand_follows_a_python_integer():
+    table, solver, tags = jnp.stack([TARGET, -TARGET]), Minimiser(), frozenset()
+
+    def fn(y, row):
+        return jnp.sum((y - table[row]) ** 2), None
+
+    y, step = jnp.zeros(3), eqx.filter_jit(solver.step)
+    state = solver.init(fn, y, 0, {}, None, None, tags)
+    for row in 0, 1:
+        for _ in range(30):
+            y, state, _ = step(fn, y, row, {}, state, tags)
+        assert state.terminate
+        np.testing.assert_allclose(y, table[row])

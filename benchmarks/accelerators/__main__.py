@@ -10,9 +10,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--chips", nargs="+", choices=("A100", "v5e"), default=["A100", "v5e"])
     parser.add_argument("--only", default="", help="only the rows whose title matches this pattern")
-    parser.add_argument(
-        "--interfaces", "--doors", action="store_true", help="compile every interface instead"
-    )
+    parser.add_argument("--interfaces", action="store_true", help="compile every interface instead")
     options = parser.parse_args()
     offline.ensure([sys.executable, "-m", "benchmarks.accelerators", *sys.argv[1:]])
 

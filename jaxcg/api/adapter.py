@@ -5,20 +5,23 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import lax
 
 from jaxcg import checks
 from jaxcg.api import minimize
-from jaxcg.backend.scalars import Number
+from jaxcg.backend import fingerprint, internals, joining, modes, target
+from jaxcg.backend.scalars import Number, Scalar
+from jaxcg.backend.vectors import Vector
 from jaxcg.derivatives import implicit
-from jaxcg.loops import stepwise
+from jaxcg.loops import joined
 from jaxcg.problem import functions
 from jaxcg.problem.bounds import read as read_bounds
 from jaxcg.problem.call import Call, checked
-from jaxcg.problem.traced import trace
-from jaxcg.solver import stored
+from jaxcg.problem.traced import Inputs, Problem, trace
+from jaxcg.solver import changes, iteration, stored
 from jaxcg.solver.result import Result, restored
+from jaxcg.solver.state import State
+from jaxcg.solver.termination.progress import Phase
 from jaxcg.watching.watcher import checked_watcher
 
 _OPTIONS = "method", "linesearch", "norm", "relative", "maxiter", "maxfev", "jac", "has_aux"
@@ -34,6 +37,7 @@ class Adapted(NamedTuple):
     call: Call
     x0: dict[str, Any]
 
+    @modes.for_solver()
     def run(self, callback: Callable[[Any], Any] | None = None, progress: bool = False) -> Result:
         """`callback` gets the parameters after each step."""
 
@@ -48,10 +52,13 @@ class Adapted(NamedTuple):
         """The state before the first step."""
         return self._compiled(self.call, _begin)
 
-    def step(self, last: Result, interpolates: bool = False) -> Result:
+    def step(self, last: Result) -> Result:
+        """The next iterate. Outside `jit`, any Python code may have changed the objective."""
         stored.require_readable(last.state)
-        return self._compiled(self.call._replace(earlier=bare(last)), _step, interpolates)
+        call = self.call._replace(earlier=bare(last))
+        return self._compiled(call, _step, not internals.tracing())
 
+    @modes.for_solver()
     def _compiled(self, call: Call, *function: Any) -> Result:
         return _unwrapped(restored(functions.lifted(call).compiled(*function), self.x0))
 
@@ -78,9 +85,15 @@ def adapted(
         options["preconditioner"] = lambda v: {"x": precondition(v["x"])}
     call, x0 = checked(functools.partial(_of_wrapped, fun), {"x": x}, args, gtol=tol, **options)
     checks.require_scalars("tol, maxiter, or a parameter of a method", (call.limits, call.rules))
-    limits = dataclasses.replace(call.limits, has_gtol=np.False_, persists=tol is not None)
+    limits = dataclasses.replace(call.limits, has_gtol=False, persists=tol is not None)
     box = read_bounds(bounds, x0["x"], call.start, l1=l1)
     return Adapted(call._replace(limits=limits, box=box), x0)
+
+
+def at_rest(result: Result) -> Scalar:
+    """Whether the run had ended before the step that gave this result could move."""
+    assert result.state is not None
+    return result.state["progress_phase"] == Phase.FINISH
 
 
 def bare(result: Result) -> Result:
@@ -97,12 +110,47 @@ def _unwrapped(result: Result) -> Result:
 
 
 def _begin(call: Call) -> Result:
-    return stepwise.begin(*trace(call, None))
+    problem, inputs = trace(call, None)
+    solver, fresh = problem.solver(inputs), problem.init(inputs)
+    state = changes.evaluated_start(solver, fresh, solver.evaluate(fresh.x))
+    result = dataclasses.replace(iteration.result(solver, state), nfev=state.trial.search.trials)
+    return _with_state(problem, inputs, result, state)
 
 
-def _step(call: Call, interpolates: bool) -> Result:
+def _step(call: Call, suspect: bool) -> Result:
     """Its derivative is that of the solution, once there is one, and does not pass to the last."""
     start, earlier = lax.stop_gradient((call.start, call.earlier))
     problem, inputs = trace(call._replace(start=start, earlier=earlier), None)
-    step = functools.partial(stepwise.step, problem, interpolates=interpolates)
+    step = functools.partial(target.tailored, functools.partial(_next_iterate, problem, suspect))
     return implicit.differentiable(step, problem, inputs)
+
+
+def _next_iterate(problem: Problem, suspect: bool, inputs: Inputs) -> Result:
+    last: Any = inputs.earlier
+    solver, fresh = problem.solver(inputs), problem.init(inputs._replace(earlier=None))
+    state = stored.unpack(last.state, fresh, "Make a new one for these parameters.")
+    state = state._replace(trial=state.trial._replace(x=fresh.x), report=last.report)
+    other_numbers = last.state["checksum"] != _checksum(problem, inputs, fresh.x)
+    here, changed = changes.refreshed(
+        solver, state, state.trial.evaluation, other_numbers | suspect
+    )
+    if solver.box is not None:
+        changed |= state.box_checksum != fresh.box_checksum
+        state = state._replace(box_checksum=fresh.box_checksum)
+
+    join = joining.plan(state.x, solver.method.dense)
+    state, result, _ = joined.step(join, solver, state, here, changed)
+    nfev = last.nfev + result.nfev + changed.astype("int32")
+    aux = solver.evaluate(result.x).aux  # The step may have stayed on a stored point.
+    result = dataclasses.replace(result, nit=last.nit + result.nit, nfev=nfev, aux=aux)
+    return _with_state(problem, inputs, result, state)
+
+
+def _with_state(problem: Problem, inputs: Inputs, result: Result, state: State) -> Result:
+    arrays = stored.pack(state) | {"checksum": _checksum(problem, inputs, result.x)}
+    return dataclasses.replace(result, state=arrays)
+
+
+def _checksum(problem: Problem, inputs: Inputs, x: Vector) -> Scalar:
+    data = fingerprint.of_data(problem.evaluate.jaxpr, lax.stop_gradient(inputs.data))
+    return fingerprint.of([data, *x])

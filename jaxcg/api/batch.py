@@ -10,9 +10,9 @@ from jax.sharding import Mesh
 
 from jaxcg import checks, pytrees
 from jaxcg.api import program
-from jaxcg.api.minimize import minimize
-from jaxcg.backend import meshes
-from jaxcg.loops import cores, hosted
+from jaxcg.api.minimize import IN_SCIPY, minimize
+from jaxcg.backend import meshes, modes
+from jaxcg.loops import cores, host
 from jaxcg.loops.lanes import Plan
 from jaxcg.problem import axes, members
 from jaxcg.problem.call import Call, checked, require_room_for_history
@@ -60,25 +60,28 @@ def minimize_batch(
         >>> print(jaxcg.minimize_batch(distance, 0.0, (points,), in_axes=(None, 0)).x.round(2))
         [0.5 2.5 4.5]
     """
-    checks.require_known(minimize_batch, options, [*_DEFAULTS, "in_axes", "lanes", "mesh"])
+    checks.require_known(
+        minimize_batch, options, [*_DEFAULTS, "in_axes", "lanes", "mesh"], IN_SCIPY
+    )
     options = _DEFAULTS | options | {"args": args}
     progress, watcher = options.pop("progress"), checked_watcher(options.pop("callback"), False)
     given = options.pop("bounds"), options.pop("l1")
-    hosted.require_driver(options.pop("driver"), traced=True)
-    call, x0 = checked(fun, x0, **options)
-    split_of = functools.partial(members.split_of, mesh=mesh)
-    call, leaf_axes, size = members.read(call, x0, in_axes, *given, splits=split_of)
-    require_room_for_history(call, size)
-    if lanes is not None:
-        lanes = checks.count("lanes", lanes, 1, "problems to solve at a time")
-    split = split_of(call, leaf_axes) if size else None
-    batched = _Batched(leaf_axes, lanes, split, watcher, bool(progress))
-    threads = 1 if split or watcher or progress else cores.threads_for(size)
-    together = functools.partial(cores.side_by_side, threads, size)
-    shared = threads > 1 and call.compiled(_Share(batched, threads), use=together)
-    result, constants = shared or call.compiled(batched)
-    rows = pytrees.split(x0, _is_constant)[1].fill(constants)
-    return restored(result, pytrees.in_order_of(x0, rows))
+    host.require_driver(options.pop("driver"), traced=True)
+    with modes.for_solver():
+        call, x0 = checked(fun, x0, **options)
+        split_of = functools.partial(members.split_of, mesh=mesh)
+        call, leaf_axes, size = members.read(call, x0, in_axes, *given, splits=split_of)
+        require_room_for_history(call.history, call.limits.gtol.dtype, size)
+        if lanes is not None:
+            lanes = checks.count("lanes", lanes, 1, "problems to solve at a time")
+        split = split_of(call, leaf_axes) if size else None
+        batched = _Batched(leaf_axes, lanes, split, watcher, bool(progress))
+        threads = 1 if split or watcher or progress else cores.threads_for(size)
+        together = functools.partial(cores.side_by_side, threads, size)
+        shared = threads > 1 and call.compiled(_Share(batched, threads), use=together)
+        result, constants = shared or call.compiled(batched)
+        rows = pytrees.split(x0, _is_constant)[1].fill(constants)
+        return restored(result, pytrees.in_order_of(x0, rows))
 
 
 def _is_constant(leaf: Any) -> bool:

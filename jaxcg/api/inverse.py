@@ -6,18 +6,20 @@ from typing import Any
 
 from jaxcg import checks, pytrees
 from jaxcg.api.minimize import minimize
-from jaxcg.backend import matrices, vectors
+from jaxcg.backend import matrices, modes, vectors
 from jaxcg.backend.scalars import Number
 from jaxcg.derivatives.inverse_hessian import InverseHessian, measure
 from jaxcg.problem import axes, functions, members
 from jaxcg.problem.bounds import read as read_bounds
 from jaxcg.problem.call import Call, checked
+from jaxcg.solver.result import Result
 
 _DENSE_UP_TO = 2000
 _OF_THE_RUN = "method", "linesearch", "norm", "relative", "maxiter", "maxfev", "history"
 _UNUSED = {name: checks.defaults(minimize)[name] for name in (*_OF_THE_RUN, "keep_state")}
 
 
+@modes.for_solver()
 def inverse_hessian(
     fun: Callable[..., Any],
     result: Any,
@@ -64,6 +66,7 @@ def inverse_hessian(
         "has_aux": has_aux,
         "preconditioner": preconditioner,
     }
+    result = dataclasses.replace(result, state=None) if isinstance(result, Result) else result
     call, x = checked(fun, result, args, **given, **_UNUSED)
     leaf_axes, size = None, 1
     if in_axes is not None or (call.earlier is not None and call.earlier.status.ndim):

@@ -2,19 +2,36 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Never
 
 from jaxcg import checks
 from jaxcg.api import program
-from jaxcg.backend import internals
+from jaxcg.backend import internals, modes
 from jaxcg.backend.scalars import Number
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.loops import hosted
+from jaxcg.loops import host
 from jaxcg.problem import functions
 from jaxcg.problem.bounds import read as read_bounds
 from jaxcg.problem.call import Call, MethodOption, checked
 from jaxcg.solver.result import Result, restored
 from jaxcg.watching.watcher import Watcher, checked_watcher
+
+_DIFFERENCES = "use scipy.optimize.minimize(..., method=jaxcg.scipy_method()) for differences"
+_NO_TOLERANCE = "leave it out, since the default stopping test needs none, or write gtol=..."
+_NO_HESSIAN = "leave it out. method='Newton-CG' takes its products from the gradient"
+IN_SCIPY = {  # What to write in place of each of SciPy's keywords.
+    "tol": "write gtol=..., or leave it out for the default stopping test",
+    "options": "pass them as keywords, as in maxiter=100, gtol=1e-6",
+    "constraints": "only bounds=(lower, upper) are possible",
+    "maxfun": "write maxfev=...",
+    "maxcor": "write method=jaxcg.method('auto', memory=...)",
+    "disp": "write progress=True, or print(result)",
+    "return_all": "write history=..., or use a callback",
+    "eps": _DIFFERENCES,
+    **dict.fromkeys(("ftol", "xtol", "xrtol"), _NO_TOLERANCE),
+    **dict.fromkeys(("hess", "hessp"), _NO_HESSIAN),
+    **dict.fromkeys(("c1", "c2"), "write linesearch=jaxcg.line_search('strong-wolfe', ...)"),
+}
 
 
 def minimize(
@@ -39,6 +56,7 @@ def minimize(
     progress: bool = False,
     keep_state: bool = False,
     driver: str = "auto",
+    **unknown: Never,
 ) -> Result:
     """Minimize a smooth function `fun(x, *args)`, starting from `x0`.
 
@@ -89,33 +107,35 @@ def minimize(
         >>> print(result.success, result.x.round(2))
         True [1. 1.]
     """
-    call, x0 = checked(
-        fun,
-        x0,
-        args,
-        method=method,
-        linesearch=linesearch,
-        gtol=gtol,
-        norm=norm,
-        relative=relative,
-        maxiter=maxiter,
-        maxfev=maxfev,
-        jac=jac,
-        has_aux=has_aux,
-        preconditioner=preconditioner,
-        history=history,
-        keep_state=keep_state,
-    )
-    checks.require_scalars("gtol, a cap, or a parameter of a method", (call.limits, call.rules))
-    if call.earlier is not None and call.earlier.status.ndim:
-        raise ValueError("x0 is the result of a batch. Continue it with jaxcg.minimize_batch.")
-    call = call._replace(box=read_bounds(bounds, x0, call.start, l1=l1))
-    return solve(call, x0, checked_watcher(callback, progress), driver)
+    checks.require_known(minimize, unknown, unknown and checks.defaults(minimize), IN_SCIPY)
+    with modes.for_solver():
+        call, x0 = checked(
+            fun,
+            x0,
+            args,
+            method=method,
+            linesearch=linesearch,
+            gtol=gtol,
+            norm=norm,
+            relative=relative,
+            maxiter=maxiter,
+            maxfev=maxfev,
+            jac=jac,
+            has_aux=has_aux,
+            preconditioner=preconditioner,
+            history=history,
+            keep_state=keep_state,
+        )
+        checks.require_scalars("gtol, a cap, or a parameter of a method", (call.limits, call.rules))
+        if call.earlier is not None and call.earlier.status.ndim:
+            raise ValueError("x0 is the result of a batch. Continue it with jaxcg.minimize_batch.")
+        call = call._replace(box=read_bounds(bounds, x0, call.start, l1=l1))
+        return solve(call, x0, checked_watcher(callback, progress), driver)
 
 
 def solve(call: Call, x0: Any, watcher: Watcher | None, driver: str = "auto") -> Result:
     traced = internals.tracing()
-    hosted.require_driver(driver, traced)
+    host.require_driver(driver, traced)
     call = functions.lifted(call)
-    result = None if traced else hosted.solve(call, x0, watcher, driver)
+    result = None if traced else host.solve(call, x0, watcher, driver)
     return restored(result or call.compiled(program.solve, watcher), x0)

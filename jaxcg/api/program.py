@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,10 +10,10 @@ from jax.custom_batching import custom_vmap
 
 from jaxcg.backend import collectives, modes, sharding
 from jaxcg.derivatives import implicit
-from jaxcg.loops import lanes, single
+from jaxcg.loops import device, lanes
 from jaxcg.loops.lanes import Plan
 from jaxcg.problem import lifting
-from jaxcg.problem.call import Call
+from jaxcg.problem.call import Call, require_room_for_history
 from jaxcg.problem.traced import Inputs, trace
 from jaxcg.solver.result import Result
 from jaxcg.watching.bars import BatchBar
@@ -22,6 +22,25 @@ from jaxcg.watching.watcher import Watcher
 
 def solve(call: Call, watcher: Watcher | None, plan: Plan | None = None) -> Result:
     """The result, whose `x` and `jac` are lists of leaves. The plan is for use under `vmap`."""
+    result = _solve(call, watcher, plan)
+    if not call.history:
+        return result
+    return dataclasses.replace(
+        result, nit=_with_room(call.history, call.limits.gtol.dtype, 1)(result.nit)
+    )
+
+
+def _with_room(length: int, dtype: Any, members: int) -> Callable[[jax.Array], jax.Array]:
+    """An identity that refuses the histories of too many members, however `vmap` is nested."""
+    require_room_for_history(length, dtype, members)
+    same: Any = custom_vmap(lambda count: count)
+    same.def_vmap(
+        lambda size, mapped, count: (_with_room(length, dtype, members * size)(count), mapped[0])
+    )
+    return same
+
+
+def _solve(call: Call, watcher: Watcher | None, plan: Plan | None) -> Result:
     problem, inputs = trace(call, watcher)
 
     def together(size: int, mapped: Sequence[Any], inputs: Inputs) -> tuple[Result, Any]:
@@ -34,7 +53,7 @@ def solve(call: Call, watcher: Watcher | None, plan: Plan | None = None) -> Resu
             )
         return result, jax.tree.map(lambda _: True, result)
 
-    alone = functools.partial(single.solve, problem)
+    alone = functools.partial(device.solve, problem)
     # A function that names a mapped axis needs JAX's own batching, which alone keeps the name.
     functions = [each.jaxpr for each in (problem.evaluate, problem.precondition) if each]
     functions += lifting.jaxprs_in(call.rules)

@@ -1,6 +1,7 @@
 """`scipy_method`, for objectives that JAX cannot trace."""
 
 import dataclasses
+import functools
 import inspect
 import math
 import warnings
@@ -11,16 +12,24 @@ import jax
 import numpy as np
 
 from jaxcg import checks
+from jaxcg.backend import internals, joining, modes
+from jaxcg.backend.joining import Join
+from jaxcg.backend.vectors import Vector
 from jaxcg.directions.method import LowRank
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.loops import untraced
-from jaxcg.problem import bounds
+from jaxcg.loops import host
+from jaxcg.loops.ask_tell import AskTell, Start
+from jaxcg.problem import bounds, functions
 from jaxcg.problem.call import MethodOption, Rules, named_rules
-from jaxcg.problem.host_objective import HostObjective
+from jaxcg.problem.host_objective import HostObjective, OutOfCalls
+from jaxcg.solver import scaling
 from jaxcg.solver.box import Box
-from jaxcg.solver.limits import make_limits
+from jaxcg.solver.limits import Limits, make_limits
+from jaxcg.solver.records import Wanted
 from jaxcg.solver.result import Result
+from jaxcg.solver.state import NO_OBJECTIVE, Evaluation, Solver, State
 from jaxcg.solver.termination.status import Status
+from jaxcg.watching.watcher import Watcher
 
 # The codes of SciPy's own gradient methods. Any other failure is its "precision loss", 2.
 SCIPY_STATUS = {
@@ -64,6 +73,7 @@ def scipy_method(
 class _Method:
     rules: Rules
 
+    @modes.for_solver()
     def __call__(
         self,
         fun: Callable[..., Any],
@@ -116,11 +126,11 @@ class _Method:
 
         def watch(reached: Result) -> bool:
             if return_all:
-                iterates.append(reached.x)
+                iterates.append(np.array(reached.x))
             return callback is not None and _stops(callback, reached)
 
         watched = return_all or callback is not None
-        end, inverse = untraced.solve(objective, x0, rules, limits, box, watch if watched else None)
+        end, inverse = _solve(objective, x0, rules, limits, box, watch if watched else None)
         status = Status(int(end.status))
         result = OptimizeResult(
             x=np.array(end.x),
@@ -139,6 +149,51 @@ class _Method:
             print(result.message)
             print(f"f = {result.fun:g} after {result.nit} steps and {result.nfev} calls.")
         return result
+
+
+def _solve(
+    objective: HostObjective,
+    x0: np.ndarray,
+    rules: Rules,
+    limits: Limits,
+    box: Box | None,
+    stops: Callable[[Result], bool] | None,
+) -> tuple[Result, Any]:
+    """The result, and the method's inverse Hessian if it has one. `stops` sees each iterate."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+    x: Any = [x0]
+    first = [objective(x0)]
+    value = first[0][0]
+
+    def as_caller(function: Callable[[Any], Any], given: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(given)
+
+    def evaluate(x: Vector) -> Evaluation:
+        found, gradient = first.pop() if first else as_caller(objective, np.array(x[0]))
+        return Evaluation(found.astype(value.dtype), [gradient], None)
+
+    # Only the solver works in float64, and on the CPU if JAX has that backend.
+    with jax.enable_x64(True), jax.default_device("cpu" if internals.has_cpu() else device):
+        fitted = functions.lifted_rules(rules, np.float64).fit(x, False, np.float64)
+        solver, wanted = (
+            Solver(NO_OBJECTIVE, None, *fitted, limits, box),
+            Wanted(latest=bool(stops)),
+        )
+        run = AskTell(Start(solver, x, value, joining.of_none(x), wanted), evaluate)
+        try:
+            end = host.to_end(run, x0, Watcher(stops and functools.partial(as_caller, stops)))
+            end = dataclasses.replace(end, x=end.x[0], jac=end.jac[0])
+        except OutOfCalls:  # Retrying finite differences with longer steps has used them up.
+            best: Any = dict(zip(("x", "fun", "jac"), objective.lowest or (), strict=True))
+            capped = {"success": False, "status": np.int32(Status.MAX_EVALUATIONS), "report": None}
+            end = dataclasses.replace(run.result(), **best | capped)
+        return jax.device_get((end, run.read(_inverse)))
+
+
+def _inverse(join: Join, solver: Solver, state: State) -> Any:
+    metric = state.scale * (state.scaling or scaling.ones(state.x))[0]
+    return solver.method.inverse(state.memory, metric)
 
 
 def _with_wolfe(rules: Rules, x0: Any, c1: float | None, c2: float | None) -> Rules:
@@ -164,10 +219,11 @@ def _hess_inv(inverse: Any) -> dict[str, Any]:
 def _box(given: Any, l1: Any, x0: np.ndarray) -> Box | None:
     """Here a sequence is always SciPy's: a (low, high) pair for each unknown, or one for all."""
     if given is not None and not hasattr(given, "lb"):
-        pairs = list(given)
-        if not pairs or any(np.size(np.asarray(pair, object)) != 2 for pair in pairs):
+        pairs = [list(pair) if np.iterable(pair) else [] for pair in given]
+        if not pairs or any(len(pair) != 2 or max(map(np.size, pair)) > 1 for pair in pairs):
             raise ValueError(f"bounds must hold a (low, high) pair for each unknown: {given!r}.")
-        given = {"lower": [low for low, _ in pairs], "upper": [high for _, high in pairs]}
+        sides = ([np.asarray(end).item() for end in side] for side in zip(*pairs, strict=True))
+        given = dict(zip(("lower", "upper"), sides, strict=True))
     with jax.enable_x64(True):
         return jax.tree.map(np.asarray, bounds.read(given, x0, [x0], l1=l1))
 
@@ -180,10 +236,10 @@ def _refuse_or_warn(x0: Any, constraints: Any, has_hessian: bool, unknown: dict[
     if np.iscomplexobj(x0) or np.size(x0) == 0:
         raise ValueError("x0 must hold at least one number, and only real ones.")
     if has_hessian:
-        warnings.warn("jaxcg does not use hess or hessp.", RuntimeWarning, stacklevel=4)
+        warnings.warn("jaxcg does not use hess or hessp.", RuntimeWarning, stacklevel=5)
     if unknown:
         warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=5
         )
 
 

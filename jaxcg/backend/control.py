@@ -57,20 +57,6 @@ def summed_before_overwriting(total: Scalar, new: U) -> tuple[Scalar, U]:
     return before_overwriting(total, new) if target.current().alone else (total, new)
 
 
-def in_room_of(
-    spare: list[Vector], needed: Scalar, make: Callable[[], list[Vector]]
-) -> list[Vector]:
-    """The vectors from `make`, in the memory of the `spare` ones. XLA would keep both alive."""
-    shapes = jax.eval_shape(make)
-    same = [
-        (a.shape, a.dtype) == (b.shape, b.dtype)
-        for a, b in zip(*map(jax.tree.leaves, (spare, shapes)), strict=True)
-    ]
-    if not (all(same) and vectors.is_long(spare[0]) and target.current().branching):
-        return make()
-    return at_most_once(needed, lambda _: make(), spare)
-
-
 def after(value: Scalar, count: Scalar, given: list[Vector]) -> tuple[list[Vector], Scalar]:
     """The vectors and a loop's count, with a false dependence on `value`.
 

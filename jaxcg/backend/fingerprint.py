@@ -1,8 +1,7 @@
-"""A checksum of arrays, or of all that an objective reads."""
+"""A checksum of arrays. It can show that they have changed, but never that a function has not."""
 
 import contextlib
 import zlib
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcg.backend import internals, vectors
+from jaxcg.backend import vectors
 from jaxcg.backend.scalars import Scalar
 
 _ODD = 0x01000193  # FNV's prime.
@@ -27,31 +26,17 @@ def of(arrays: list[Any]) -> Scalar:
     return total
 
 
-def of_objective(jaxpr: Any, data: list[Any]) -> Scalar:
-    """A checksum of the data that the results depend on, and of the constants in the code."""
+def of_data(jaxpr: Any, data: list[Any]) -> Scalar:
+    """A checksum of those first inputs of a jaxpr that its results depend on."""
     needed = set(map(id, jaxpr.outvars))
     for equation in reversed(jaxpr.eqns):
         if equation.effects or any(id(var) in needed for var in equation.outvars):
             needed.update(map(id, equation.invars))
-    read = [array for var, array in zip(jaxpr.constvars, data, strict=True) if id(var) in needed]
-    code = 0
-    for part in _built_in(jaxpr):
-        if isinstance(part, jax.Array):
-            read.append(part)
-        else:
-            code = zlib.crc32(np.asarray(part).tobytes(), code)
-    return of([np.uint32(code), *read])
-
-
-def _built_in(jaxpr: Any) -> Iterator[Any]:
-    """The operations, their literal operands, and what inner `jit`s have closed over."""
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        yield from (var.val for var in equation.invars if internals.is_literal(var))
-        for parameter in equation.params.values():
-            yield from getattr(parameter, "consts", ())
-        for inner in internals.inner_jaxprs(equation):
-            yield from _built_in(inner)
+    inputs = zip([*jaxpr.constvars, *jaxpr.invars], data, strict=False)
+    read, on_host = [array for var, array in inputs if id(var) in needed], 0
+    for array in read:
+        on_host = zlib.crc32(array.tobytes(), on_host) if type(array) is np.ndarray else on_host
+    return of([np.uint32(on_host), *(array for array in read if type(array) is not np.ndarray)])
 
 
 def _checksum(array: Any) -> Scalar:

@@ -1,41 +1,21 @@
-"""All that is used of JAX beyond its stable interface.
-
-Jaxprs and tracers are needed. The rest only buys speed, and is `None` where a JAX lacks it.
-"""
+"""All that is used of JAX beyond its stable interface."""
 
 import copyreg
-import importlib
-import os
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend import core
+from jax.experimental import layout, serialize_executable
+from jax.extend import backend, core
+from jax.interpreters import ad, batching, mlir
 
-_LIBRARIES = tuple(
-    f"{path}{os.sep}" for path in (Path(jax.__file__).parent, Path(__file__).parents[1])
-)
-
-
-def _optional(module: str, name: str) -> Any:
-    try:
-        return getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError):
-        return None
-
-
-new_variable = _optional("jax.extend.core", "Var")  # Makes a variable of a given type.
-serialize = _optional("jax.experimental.serialize_executable", "serialize")
-deserialize = _optional("jax.experimental.serialize_executable", "deserialize_and_load")
-_register_cache = _optional("jax.extend.backend", "register_backend_cache")
-_trace_state = _optional("jax.extend.core", "get_opaque_trace_state")
-_untraced = _optional("jax.core", "eval_context")
+new_variable: Any = core.Var  # Makes a variable of a given type.
+serialize = serialize_executable.serialize
+deserialize: Any = serialize_executable.deserialize_and_load
 
 # JAX 0.12.1 pickles this singleton by value. A loaded program's results would then have types that
 # are equal to no other, and could not be differentiated.
-if hasattr(_layout := _optional("jax.experimental.layout", "Layout"), "AUTO"):
-    copyreg.pickle(type(_layout.AUTO), lambda _: (getattr, (_layout, "AUTO")))
+copyreg.pickle(type(layout.Layout.AUTO), lambda _: (getattr, (layout.Layout, "AUTO")))
 
 
 def is_traced(value: Any) -> bool:
@@ -44,22 +24,14 @@ def is_traced(value: Any) -> bool:
 
 def tracing() -> bool:
     """Whether a transformation such as `jit` may be under way, so that values are not concrete."""
-    if not (_trace_state and _untraced):
-        return True
-    now = _trace_state()
-    with _untraced():
-        return now != _trace_state()
-
-
-def debugging() -> bool:
-    """Whether JAX's checks for NaN or infinity are on, or `jit` is disabled."""
-    return any(map(jax.config.values.get, ("jax_debug_nans", "jax_debug_infs", "jax_disable_jit")))
+    now = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return now != core.get_opaque_trace_state()
 
 
 def clear_with_jax(cache: Any) -> None:
     """Let `jax.clear_caches` empty this `functools.lru_cache`."""
-    if _register_cache:
-        _register_cache(cache, "jaxcg")
+    backend.register_backend_cache(cache, "jaxcg")
 
 
 class Traced(NamedTuple):
@@ -114,17 +86,13 @@ def effects(jaxpr: Any) -> Iterator[tuple[str, Any]]:
     return ((type(effect).__name__, effect) for effect in jaxpr.effects)
 
 
-def array_method(equation: Any) -> str | None:
-    """The method by which a caller made this operation: "std" for x.std(), but not for jnp.std."""
-    name = None
-    for frame in getattr(equation.source_info.traceback, "frames", ()):
-        if not frame.file_name.startswith(_LIBRARIES):
-            break
-        if frame.file_name.endswith("array_methods.py"):
-            name = name or frame.function_name.lstrip("_")
-        elif name and not frame.file_name.endswith("core.py"):  # A library called it.
-            return None
-    return name
+def compile_options() -> bytes:
+    """XLA's settings, with the flags that it read when it started."""
+    return backend.get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
+
+
+def has_cpu() -> bool:
+    return "cpu" in backend.backends()
 
 
 def primitive(
@@ -134,14 +102,14 @@ def primitive(
     types: Callable[..., Any],
     batch: Callable[..., Any],
     for_platform: Callable[..., Callable[..., Any]],
-) -> Callable[..., Any] | None:
+) -> Callable[..., Any]:
     """A new operation with several results, which is `call` but for batching and lowering.
 
     `for_platform(platform, alone, **params)` gives the function to lower in its place.
     """
 
     def differentiate(arrays: Any, tangents: Any, **params: Any) -> Any:
-        filled = tuple(map(instantiate_zeros, tangents))
+        filled = tuple(map(ad.instantiate_zeros, tangents))
         return jax.jvp(lambda *arrays: call(*arrays, **params), tuple(arrays), filled)
 
     def lowering(platform: str) -> Callable[..., Any]:
@@ -149,26 +117,19 @@ def primitive(
             axes = context.module_context.axis_context
             mesh = getattr(axes, "mesh", None)
             alone = set(mesh.axis_names) <= axes.manual_axes if mesh else axes.num_devices == 1
-            return lower_fun(for_platform(platform, alone, **params))(context, *arrays)
+            return mlir.lower_fun(for_platform(platform, alone, **params))(context, *arrays)
 
         return lower
 
-    try:
-        from jax.interpreters.ad import instantiate_zeros, primitive_jvps
-        from jax.interpreters.batching import fancy_primitive_batchers
-        from jax.interpreters.mlir import lower_fun, register_lowering
-
-        made: Any = core.Primitive(name)
-        made.multiple_results = True
-        # High-level operations need not be expanded early, since `lower_fun` expands those inside.
-        made.is_high = lambda *_, **__: False
-        made.def_impl(call)
-        made.def_effectful_abstract_eval(types)
-        fancy_primitive_batchers[made] = batch
-        primitive_jvps[made] = differentiate
-        register_lowering(made, lowering("gpu"))
-        for platform in ("cpu", "tpu"):
-            register_lowering(made, lowering(platform), platform)
-    except (ImportError, AttributeError):
-        return None
+    made: Any = core.Primitive(name)
+    made.multiple_results = True
+    # High-level operations need not be expanded early, since `lower_fun` expands those inside.
+    made.is_high = lambda *_, **__: False
+    made.def_impl(call)
+    made.def_effectful_abstract_eval(types)
+    batching.fancy_primitive_batchers[made] = batch
+    ad.primitive_jvps[made] = differentiate
+    mlir.register_lowering(made, lowering("gpu"))
+    for platform in ("cpu", "tpu"):
+        mlir.register_lowering(made, lowering(platform), platform)
     return made.bind

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxcg.backend import shapes, target, vectors
 from jaxcg.backend.vectors import Vector
@@ -37,13 +36,3 @@ def _elementwise_pays(matrix: jax.Array, other: jax.Array) -> bool:
     # calls a library is not compiled into one kernel.
     short = len(matrix) * other.size < shapes.LONG_ARRAY
     return branching and other.ndim == 2 and len(other) >= _FEW and short
-
-
-def diagonal_or(condition: jax.Array, diagonal: jax.Array, matrix: jax.Array) -> jax.Array:
-    """diag(diagonal) if the condition holds, and otherwise `matrix`.
-
-    In a loop, XLA would store the mask of `jnp.diag`.
-    """
-    rows, columns = (lax.broadcasted_iota("int32", matrix.shape, axis) for axis in (0, 1))
-    marked = rows - columns == jnp.where(condition, jnp.int32(0), len(matrix))
-    return jnp.where(marked, diagonal, jnp.where(condition, 0, matrix))

@@ -1,4 +1,4 @@
-"""JAX's strict modes are for the caller's code, which is traced before the solver's."""
+"""JAX's strict modes are for the caller's code, and not for the solver's."""
 
 import contextlib
 from collections.abc import Iterator
@@ -14,3 +14,17 @@ def broadcasting() -> Iterator[None]:
         return
     with jax.numpy_rank_promotion("allow"):
         yield
+
+
+@contextlib.contextmanager
+def for_solver() -> Iterator[None]:
+    """A solver expects trials that are not finite, and passes its options from the host."""
+    with contextlib.ExitStack() as stack:
+        for check in jax.debug_nans, jax.debug_infs:
+            if check.value:
+                stack.enter_context(check(False))
+        yield stack.enter_context(jax.transfer_guard("allow"))
+
+
+def jit_disabled() -> bool:
+    return jax.config.values["jax_disable_jit"]

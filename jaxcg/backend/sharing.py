@@ -29,7 +29,7 @@ _CHEAP = re.compile(
 
 def shared(function: Callable[..., T]) -> Callable[..., T]:
     def with_barriers(*inputs: Any) -> T:
-        if target.current().kind != "cpu" or not internals.new_variable:
+        if target.current().kind != "cpu":
             return function(*inputs)
         jaxpr, consts, shapes = internals.trace(lambda: function(*inputs))
         outputs = internals.evaluate(_rewritten(jaxpr), consts)

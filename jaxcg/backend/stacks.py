@@ -1,7 +1,5 @@
 """Several vectors held as rows, so that one matrix product serves them all."""
 
-import functools
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,13 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.backend import control, sharding, target, vectors
+from jaxcg.backend import control, sharding, target
 from jaxcg.backend.scalars import Scalar
 from jaxcg.backend.vectors import Vector
 
 Stack = list[jax.Array]  # Each leaf of a vector, with a leading axis of rows.
-
-_FEW_ROWS = 8
 
 
 def zeros(rows: int, like: Vector) -> Stack:
@@ -81,10 +77,6 @@ def _contract(stack: Stack, other: list[jax.Array], row_axes: int, dtype: Any) -
 
 def combine(weights: jax.Array, stack: Stack) -> Vector:
     """The sum of the rows, with these real weights."""
-    if len(weights) <= _FEW_ROWS and vectors.is_long([rows[0] for rows in stack]):
-        # Term by term, so that the caller's next operation joins the same pass.
-        weights = control.pinned(weights)
-        return [functools.reduce(operator.add, map(vectors.times, weights, rows)) for rows in stack]
     return [
         jnp.tensordot(
             weights.astype(jnp.finfo(rows.dtype).dtype).astype(rows.dtype),

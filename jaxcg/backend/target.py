@@ -77,7 +77,7 @@ def tailored(function: Callable[..., T], *inputs: Any) -> T:
     The function must not close over anything that is traced.
     """
     arrays, layout = pytrees.split(inputs, pytrees.is_array)
-    if _known.get() or not _tailored or any(map(internals.is_traced, layout.others)):
+    if _known.get() or any(map(internals.is_traced, layout.others)):
         return function(*inputs)
     x64, likely = jax.enable_x64.value, current()
 

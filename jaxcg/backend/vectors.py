@@ -17,7 +17,6 @@ Vector = list[jax.Array]
 Terms = Callable[..., Sequence[jax.Array]]
 
 _FOLDS = 8  # See `_reduce_leaf`. With 16 rows of four vectors, the loop is not vectorized.
-_FOLDS_FOR_ROOM = 16
 _FOLD_FROM = 1024
 _SHORT_ROWS = range(8, 65)  # A vector that is beyond the cache must be read in order.
 _LONG = 2**16
@@ -113,8 +112,7 @@ def reduce(
     unit in this, so accelerators keep full precision. Work that is not `hot` is rare, and
     is written to compile fast.
     """
-    folds = _FOLDS if hot else _FOLDS_FOR_ROOM if is_long(vectors[0]) else 0
-    by_leaf = [_reduce_leaf(terms, leaves, maxima, folds) for leaves in zip(*vectors, strict=True)]
+    by_leaf = [_reduce_leaf(terms, leaves, maxima, hot) for leaves in zip(*vectors, strict=True)]
     columns = zip(_operations(len(by_leaf[0]), maxima), zip(*by_leaf, strict=True), strict=True)
     return [
         functools.reduce(operation, (part.astype(dtype) for part in column))
@@ -148,49 +146,39 @@ def _operations(count: int, maxima: int) -> list[Any]:
     return [lax.add] * (count - maxima) + [lax.max] * maxima
 
 
-def _reduce_leaf(
-    terms: Terms, leaves: Sequence[jax.Array], maxima: int, folds: int
-) -> list[Scalar]:
+def _reduce_leaf(terms: Terms, leaves: Sequence[jax.Array], maxima: int, hot: bool) -> list[Scalar]:
     def one_by_one(arrays: Sequence[jax.Array]) -> list[Scalar]:
         sums = len(arrays) - maxima
         return [jnp.sum(a) for a in arrays[:sums]] + [jnp.max(a, initial=0) for a in arrays[sums:]]
 
-    def combine(a: Sequence[jax.Array], b: Sequence[jax.Array], maxima: int = maxima) -> tuple:
+    def combine(a: Sequence[jax.Array], b: Sequence[jax.Array]) -> tuple:
         return tuple(map(operator.call, _operations(len(a), maxima), a, b))
 
-    def jointly(arrays: Sequence[jax.Array], axes: Sequence[int], maxima: int = maxima) -> Vector:
+    def jointly(arrays: Sequence[jax.Array], axes: Sequence[int]) -> Vector:
         zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
-        operation = functools.partial(combine, maxima=maxima)
-        return list(lax.reduce(tuple(arrays), zeros, operation, tuple(axes)))
+        return list(lax.reduce(tuple(arrays), zeros, combine, tuple(axes)))
 
     def plain(*leaves: jax.Array) -> list[Scalar]:
         return one_by_one(terms(*leaves))
 
     def folded(*leaves: jax.Array) -> list[Scalar]:
         length = leaves[0].size
-        width = length // folds
+        width = length // _FOLDS
         if length >= _LONG:
-            width = min(_SHORT_ROWS, key=lambda short: length % (folds * short))
-        even = length - length % (folds * width)
+            width = min(_SHORT_ROWS, key=lambda short: length % (_FOLDS * short))
+        even = length - length % (_FOLDS * width)
         flat = [leaf.ravel() for leaf in leaves]
-        blocks = [leaf[:even].reshape(-1, folds, width) for leaf in flat]
-        parts = terms(*blocks)
-        if len(parts) == 1 and (length >= _LONG or folds == _FOLDS_FOR_ROOM):
-            # XLA stores the terms of a lone reduction, so it is made as two halves of a joint one.
-            halves = zip(*(jnp.split(block, 2, axis=1) for block in blocks), strict=True)
-            both = jointly([terms(*half)[0] for half in halves], [1], 2 * maxima)
-            totals = one_by_one(combine(both[:1], both[1:]))
-        else:
-            totals = one_by_one(jointly(parts, [1]))
+        blocks = [leaf[:even].reshape(-1, _FOLDS, width) for leaf in flat]
+        totals = one_by_one(jointly(terms(*blocks), [1]))
         if even == length:
             return totals
         return list(combine(totals, plain(*(leaf[even:] for leaf in flat))))
 
     # A joint reduction would gather shards, and rows would cut across them.
     kind, alone, _ = target.current()
-    if alone and not folds and kind != "tpu":  # One kernel to compile.
+    if alone and not hot and kind != "tpu":  # One kernel to compile.
         return jointly(terms(*leaves), range(leaves[0].ndim))
-    if not (alone and folds):
+    if not (alone and hot):
         return plain(*leaves)
     if kind == "gpu":  # A GPU reduces in two stages, with a second launch for each reduction.
         return jointly(terms(*leaves), range(leaves[0].ndim))

@@ -1,4 +1,7 @@
-"""The stages of a curvature check, one evaluation at a time: NOISE → SCALES → PLATEAU → NEWTON."""
+"""The stages of a curvature check, one evaluation at a time: NOISE → SCALES → PLATEAU → NEWTON.
+
+A check traces only the stages of its `Job`.
+"""
 
 import enum
 from typing import NamedTuple
@@ -21,6 +24,14 @@ class Stage(enum.IntEnum):
     PLATEAU = 2
     NEWTON = 3
     DONE = 4
+
+
+class Job(enum.IntEnum):
+    """The most that the checks of a run are asked for. Each job includes those before it."""
+
+    SCALES = 0  # A diagonal scaling.
+    NEWTON = 1  # A truncated Newton step.
+    VERDICT = 2  # Whether x is a minimum, for which the noise and any plateau must be known.
 
 
 class Plan(NamedTuple):
@@ -47,26 +58,53 @@ class Check(NamedTuple):
     noise: Noise
     scales: Scales
     left: Scalar  # See `plateau.next_probe`.
-    newton: Newton
+    newton: Newton | None  # Unless the job is only the scales.
     drop: Scalar  # The largest decrease in f at a probe point that the slopes can account for.
     # The number of probes that were far from quadratic, less those that noise explains.
     kinks: Scalar
     refuted: Scalar  # Whether a probe has disproved the assumption that the noise is only rounding.
 
 
-def begin(base: BasePoint, plan: Plan, step: Vector) -> Check:
+def begin(job: Job, base: BasePoint, plan: Plan, step: Vector) -> Check:
     """The initial state of a check. `step` is kept unless the plan computes a Newton step."""
     noisy, sizes = noise.begin(base), scales.begin(base, trusted=plan.newton)
     stage = select(plan.noise, jnp.int32(Stage.NOISE), Stage.SCALES)
     lengths = select(plan.noise, noise.lengths(base, noisy), sizes.lengths)
     offset = probes.scaled(lengths, probes.random_like(base.x, plan.seed))
-    cg = newton.blank(base, plan.task, select(plan.newton, [0] * len(step), step))
+    step = select(plan.newton, [0] * len(step), step)
+    cg = None if job == Job.SCALES else newton.blank(base, plan.task, step)
     nothing = jnp.zeros_like(base.value), jnp.int32(0), jnp.bool(False)
     return Check(stage, offset, noisy, sizes, jnp.ones_like(base.value), cg, *nothing)
 
 
-def tell(base: BasePoint, plan: Plan, last: Check, probe: Probe, count: Scalar) -> Check:
+def tell(job: Job, base: BasePoint, plan: Plan, last: Check, probe: Probe, count: Scalar) -> Check:
     """Update the check with `probe`, which is its `count`-th."""
+    if job == Job.VERDICT:
+        return _tell_all(base, plan, last, probe, count)
+    random = probes.random_like(base.x, plan.seed + count)
+    sizes, done = scales.tell(base, last.scales, probe, base.rounding)
+    stage = select(done, jnp.int32(Stage.DONE), Stage.SCALES)
+    now = last._replace(stage=stage, offset=probes.scaled(sizes.lengths, random), scales=sizes)
+    if last.newton is None:
+        return now
+    in_newton = last.stage == Stage.NEWTON
+    sizes, solving = select(in_newton, last.scales, sizes), in_newton | done & plan.newton
+    level, seen = levels(base, plan, last.noise, sizes), _by_slopes(probe)
+    cg, offset, solved = newton.tell(
+        base, sizes, level, last.newton, seen, ~in_newton, random, plan.task
+    )
+    solves = select(solved, jnp.int32(Stage.DONE), Stage.NEWTON), offset
+    stage, offset = select(solving, solves, (stage, now.offset))
+    return last._replace(stage=stage, offset=offset, scales=sizes, newton=cg)
+
+
+def _by_slopes(probe: Probe) -> Probe:
+    """The probe as the gradient alone shows it, which is all that a step needs."""
+    return probe._replace(change=probe.sg + probe.sy / 2)
+
+
+def _tell_all(base: BasePoint, plan: Plan, last: Check, probe: Probe, count: Scalar) -> Check:
+    assert last.newton is not None
     in_noise, in_scales, on_plateau, in_newton = (last.stage == each for each in list(Stage)[:4])
     # These are two separate random vectors, because XLA would store one that is used twice.
     random, for_cg = (probes.random_like(base.x, plan.seed + count + k) for k in (0, 1))
@@ -85,9 +123,7 @@ def tell(base: BasePoint, plan: Plan, last: Check, probe: Probe, count: Scalar) 
     sizes, scales_done = scales.tell(base, last.scales, probe, noisy.level)
     sizes = select(in_scales, sizes, last.scales)
     level = levels(base, plan, noisy, sizes)
-    # A step alone needs only the gradient, whatever the noise in f.
-    by_slopes = probe.sg + probe.sy / 2
-    seen = probe._replace(change=select(plan.task.truncated, by_slopes, probe.change))
+    seen = select(plan.task.truncated, _by_slopes(probe), probe)
     # Before the NEWTON stage, CG is initialized again at each probe.
     cg, offset, newton_done = newton.tell(
         base, sizes, level, last.newton, seen, ~in_newton, for_cg, plan.task

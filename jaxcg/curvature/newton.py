@@ -21,7 +21,7 @@ from jaxcg.backend.stacks import Stack
 from jaxcg.backend.vectors import Vector, product
 from jaxcg.curvature import metric, products
 from jaxcg.curvature.probes import CLEAR, SMALL, BasePoint, Probe, Room, quotient
-from jaxcg.curvature.products import Levels, Reading, Tries
+from jaxcg.curvature.products import Levels, Measurement, Tries
 from jaxcg.curvature.scales import Scales
 
 _ENTRIES = 2**16  # The memory for stored directions. It holds all of them for up to 256 unknowns.
@@ -202,7 +202,7 @@ def _few(x: Vector) -> bool:
 
 def _read(
     base: BasePoint, scales: Scales, last: Newton, probe: Probe, limits: Vector, lengths: Vector
-) -> Reading:
+) -> Measurement:
     # The step so far has moved the blocked unknowns, so the model's slope needs their part of y.
     moving = [each > 0 for each in lengths]
     moving = moving if last.blocked is None else list(map(jnp.logical_or, moving, last.blocked))
@@ -222,7 +222,7 @@ def _read(
     php, slope, rp, extent, span = vectors.sums(terms, *operands, dtype=probe.sy.dtype, maxima=2)
     slope += 0 if room(base.x) else probe.sg  # Without stored directions, p is s.
     explained = jnp.sum(overlaps**2).astype(span.dtype)
-    return Reading(p, hp, php, slope, rp, explained, 1 / extent, span / scales.radius)
+    return Measurement(p, hp, php, slope, rp, explained, 1 / extent, span / scales.radius)
 
 
 def _along_rows(rows: Stack, duals: Stack, vector: Vector) -> tuple[Vector, jax.Array]:
@@ -234,7 +234,7 @@ def _along_rows(rows: Stack, duals: Stack, vector: Vector) -> tuple[Vector, jax.
     return stacks.combine(overlaps, rows), overlaps
 
 
-def _with_row(last: Newton, seen: Reading, curved: Scalar) -> Newton:
+def _with_row(last: Newton, seen: Measurement, curved: Scalar) -> Newton:
     unit = 1 / jnp.sqrt(seen.curvature)
     place = curved & (jnp.arange(len(last.directions[0]), dtype="int32") == last.taken)
 

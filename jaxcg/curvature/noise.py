@@ -44,7 +44,8 @@ def lengths(base: BasePoint, noise: Noise) -> Vector:
     """
 
     def leaf(x: jax.Array, g: jax.Array, scale: jax.Array, room: jax.Array | int) -> jax.Array:
-        return select((g != 0) & (scale > 0) & (room > 0), vectors.times(noise.length, abs(x)), 0)
+        length = select(g == 0, 0, vectors.times(noise.length, abs(x)))  # A mask that XLA shares.
+        return select((scale > 0) & (room > 0), length, 0)
 
     room = [1] * len(base.x) if base.room is None else base.room.downhill(base.gradient)
     return list(map(leaf, base.x, base.gradient, base.scales, room))

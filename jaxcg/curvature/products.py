@@ -18,7 +18,7 @@ from jaxcg.curvature.probes import CLEAR, REACH, SMALL, BasePoint, Probe
 _MOST_TRIES = 10  # The most probes along one direction.
 _MOST_GROWTH = 10  # The largest factor by which a probe grows from one try to the next.
 _BEND = 3  # A curvature must be this many times what the bending of a valley could cause.
-# Without curvature, a slope is assumed to persist for this many times `Reading.reach`.
+# Without curvature, a slope is assumed to persist for this many times `Measurement.reach`.
 _LASTING = 3
 
 
@@ -36,7 +36,7 @@ class Levels(NamedTuple):
     above_zero: Scalar  # f if it is 0 up to noise, as at an exact fit, and otherwise ∞.
 
 
-class Reading(NamedTuple):
+class Measurement(NamedTuple):
     """Measurements along p, the part of a probe that is conjugate to the stored directions."""
 
     p: Vector
@@ -56,7 +56,7 @@ class Tries(NamedTuple):
     made: Scalar
     valid: Scalar  # Whether f was finite and quadratic for any of them.
     shortened: Scalar
-    explained: Scalar  # The largest `Reading.explained` so far, rescaled to the next probe.
+    explained: Scalar  # The largest `Measurement.explained` so far, rescaled to the next probe.
     curvature: Scalar  # The curvature that the next probe should reproduce, or 0.
     # The step from the last probe that could be trusted, as a multiple of the next probe.
     step: Scalar
@@ -111,7 +111,7 @@ def beyond_noise(level: Levels, probe: Probe) -> Scalar:
 def judge(
     level: Levels,
     probe: Probe,
-    seen: Reading,
+    seen: Measurement,
     last: Tries,
     gained: Scalar,
     strict: Scalar,
@@ -193,13 +193,13 @@ def judge(
     return Judgement(again, resize, curved, ~(valid | last.valid), step, decrease, tries)
 
 
-def _leak(level: Levels, seen: Reading, gained: Scalar, error: Scalar) -> _Leak:
+def _leak(level: Levels, seen: Measurement, gained: Scalar, error: Scalar) -> _Leak:
     slope = jnp.sqrt(2 * gained) * jnp.sqrt(seen.explained + error)
     return _Leak(slope, slope + jnp.sqrt(2 * gained) * jnp.sqrt(level.size) * seen.span**2)
 
 
 def _without_curvature(
-    level: Levels, seen: Reading, leak: _Leak, error: Scalar, chord: Scalar
+    level: Levels, seen: Measurement, leak: _Leak, error: Scalar, chord: Scalar
 ) -> tuple[Scalar, Scalar]:
     """The step and its predicted decrease along a direction without clear positive curvature.
 

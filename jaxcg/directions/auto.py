@@ -39,23 +39,24 @@ _BOLD_FROM_PAIRS = 16
 @dataclasses.dataclass(frozen=True)
 class Auto(Recipe):
     pairs: int | None = dataclasses.field(metadata={"static": True})
-    # An optimizer's state has room for the usual and the long memory, and for no other.
-    two_layouts: bool = dataclasses.field(default=False, metadata={"static": True})
 
-    def fit(self, x: Vector, preconditioned: bool, work: float = 0) -> Method:
+    def fit(self, x: Vector, preconditioned: bool, work: float | None = 0) -> Method:
         if self.pairs is not None:
             return _limited(self.pairs)
         n, pair_bytes = vectors.size(x), _pair_bytes(x)
         if n <= _FEW_UNKNOWNS and not preconditioned:
             return BFGS(_SEARCH)
-        free = not self.two_layouts
-        if free and _matrix_fits(x, preconditioned) and work >= _COSTLY + _COST_OF_ENTRY * n**2:
+        if work is None:  # An optimizer's state is made before its objective is seen.
+            return _limited(
+                _LONG if _LONG * pair_bytes <= _BYTES_FOR_LONG else _affordable(x, _USUAL)
+            )
+        if _matrix_fits(x, preconditioned) and work >= _COSTLY + _COST_OF_ENTRY * n**2:
             return _DENSE
-        for pairs in (_LONGEST, _LONG) if free else (_LONG,):
+        for pairs in _LONGEST, _LONG:
             pays = work >= _COSTLY + pairs * _COST_OF_LONG * n // _LONG
             if pays and pairs * pair_bytes <= _BYTES_FOR_LONG:
                 return _limited(pairs)
-        short = free and 0 < work < _CHEAP * n and _USUAL * pair_bytes > _BYTES_IN_CACHE
+        short = 0 < work < _CHEAP * n and _USUAL * pair_bytes > _BYTES_IN_CACHE
         return _limited(_affordable(x, _SHORT if short else _USUAL))
 
     def alternatives(self, x: Vector, preconditioned: bool) -> Iterator[Method]:
@@ -63,9 +64,6 @@ class Auto(Recipe):
             yield from map(_limited, (_affordable(x, _USUAL), _SHORT, _LONG, _LONGEST))
             if _matrix_fits(x, preconditioned):
                 yield _DENSE
-
-    def for_optimizer(self) -> Recipe:
-        return dataclasses.replace(self, two_layouts=True)
 
 
 _DENSE = broyden.Broyden(_INTERPOLATING, broyden.self_scaled_broyden, 10.0, learns_scaling=True)

@@ -38,6 +38,8 @@ class BealePowell(Method):
     powell: Number
     downhill: Number  # φ in (1.19).
 
+    proposes_steps = False
+
     def init(self, gradient: Vector, dtype: Any) -> Memory:
         zeros, one = vectors.zeros_like(gradient), jnp.ones((), dtype)
         return Memory(Anchor(zeros, zeros, one, one, one), jnp.bool(False), one)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from jaxcg.backend import control, matrices, vectors
 from jaxcg.backend.scalars import Scalar, clip, select
-from jaxcg.backend.stacks import Stack
 from jaxcg.backend.vectors import Vector
 from jaxcg.directions.method import Heading, Method, Move
 from jaxcg.directions.secants import usable
@@ -22,6 +21,9 @@ _UNLIKE = 100  # Starting values that differ by more than this factor are in dif
 class Memory(NamedTuple):
     inverse: jax.Array
     informed: Scalar  # Whether `inverse` has been updated by a step.
+    # The largest yᵢ² / s·y of any update, which is at most the Hessian's diagonal. Unlike
+    # `inverse`, it does not depend on the first guess of the scales.
+    curvatures: jax.Array
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +35,8 @@ class BFGS(Method):
     takes_newton_steps = True
 
     def init(self, gradient: Vector, dtype: Any) -> Memory:
-        return Memory(jnp.eye(vectors.size(gradient), dtype=dtype), jnp.bool(False))
+        size = vectors.size(gradient)
+        return Memory(jnp.eye(size, dtype=dtype), jnp.bool(False), jnp.zeros(size, dtype))
 
     def start(self, x0: Vector, dtype: Any) -> Memory:
         sizes = abs(
@@ -44,21 +47,19 @@ class BFGS(Method):
         sizes /= jnp.max(sizes)
         sizes = select(sizes > 0, jnp.maximum(sizes, float(jnp.finfo(dtype).max) ** -0.4), 1)
         sizes = select(jnp.min(sizes) < 1 / _UNLIKE, sizes, 1)
-        return Memory(jnp.diag(sizes**2), jnp.bool(False))
+        return Memory(jnp.diag(sizes**2), jnp.bool(False), jnp.zeros_like(sizes))
 
-    def after_check(
-        self, memory: Memory, directions: Stack, products: Stack, stale: Scalar
-    ) -> Memory:
+    def after_check(self, memory: Memory, pairs: Any, stale: Scalar) -> Memory:
         """The BFGS update with all the pairs at once."""
         h = memory.inverse
-        s, y = (jax.vmap(lambda v: vectors.flatten(v, h.dtype))(v) for v in (directions, products))
+        s, y = (jax.vmap(lambda v: vectors.flatten(v, h.dtype))(v) for v in pairs)
         rest = jnp.eye(len(h), dtype=h.dtype) - matrices.times(s.T, y)
         # Once the pairs span the whole space, `rest` holds only their error.
         spanned = jnp.sum(jnp.any(s != 0, axis=1), dtype="int32") == len(h)
         kept = select(spanned, 0, matrices.times(rest, matrices.times(h, rest.T)))
         new = (kept + kept.T) / 2 + matrices.times(s.T, s)
         learnt = jnp.any(s != 0) & jnp.all(jnp.isfinite(new))
-        return select(learnt, Memory(new, jnp.bool(True)), memory)
+        return select(learnt, memory._replace(inverse=new, informed=jnp.bool(True)), memory)
 
     def times(self, memory: Memory, vector: Vector, preconditioned: Vector) -> Vector:
         flat = vectors.flatten(vector, memory.inverse.dtype)
@@ -81,6 +82,9 @@ class BFGS(Method):
         w = ((1 + tau * yhy / sy) / 2 * s - tau * hy) / sy
         learn = ~move.restart & usable(sy, yhy)
         h = select(learn, tau * h + (w[:, None] * s + s[:, None] * w), h)
+        curvatures = memory.curvatures
+        if move.still_stuck is not None:
+            curvatures = jnp.maximum(curvatures, select(learn, y * (y / sy), 0))
 
         d = -matrices.times(h, g)
         slope = jnp.sum(d * g)
@@ -88,17 +92,24 @@ class BFGS(Method):
         informed = (memory.informed | learn) & ~move.forget & descends
         kept = h, d, slope, jnp.ones_like(slope)
         h, d, slope, step = control.either(
-            informed, lambda: kept, lambda: _restart(memory.inverse, g, move)
+            informed, lambda: kept, lambda: _restart(memory, g, move)
         )
-        return Heading(vectors.unflatten(d, move.gradient), slope, step), Memory(h, informed)
+        heading = Heading(vectors.unflatten(d, move.gradient), slope, step)
+        return heading, Memory(h, informed, curvatures)
 
     def inverse(self, memory: Memory, metric: jax.Array) -> jax.Array:
         return memory.inverse
 
 
-def _restart(h: jax.Array, g: jax.Array, move: Move) -> tuple[jax.Array, jax.Array, Scalar, Scalar]:
-    """The new H, the direction, its slope and the first trial. H keeps its diagonal, rescaled."""
-    squares = jnp.diagonal(h)
+def _restart(memory: Memory, g: jax.Array, move: Move) -> tuple[Any, ...]:
+    """The new H, the direction, its slope and the first trial.
+
+    H keeps its diagonal, rescaled. If that has not helped, it takes the measured one.
+    """
+    squares = jnp.diagonal(memory.inverse)
+    if move.still_stuck is not None:
+        measured = select(memory.curvatures > 0, 1 / memory.curvatures, 0)
+        squares = select(move.still_stuck, measured, squares)
     squares /= jnp.max(squares)
     squares = select(squares > 0, squares, 1)
     steepest = -move.scale * squares * g

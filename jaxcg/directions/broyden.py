@@ -16,7 +16,6 @@ import jax.numpy as jnp
 from jaxcg import checks
 from jaxcg.backend import control, matrices, vectors
 from jaxcg.backend.scalars import Scalar, select
-from jaxcg.backend.stacks import Stack
 from jaxcg.backend.vectors import Vector
 from jaxcg.directions.method import Heading, Method, Move
 from jaxcg.directions.secants import usable
@@ -88,7 +87,7 @@ class Broyden(Method):
     quasi_newton = True
     dense = True
 
-    def fit(self, x: Vector, preconditioned: bool, work: float = 0) -> Method:
+    def fit(self, x: Vector, preconditioned: bool, work: float | None = 0) -> Method:
         size, advice = f"{vectors.size(x):,} unknowns", "Use method='auto' or 'L-BFGS'."
         checks.require_room("A dense matrix", matrices.bytes_for(x), size, advice, _MOST_BYTES)
         return dataclasses.replace(self, preconditioned=preconditioned)
@@ -108,9 +107,9 @@ class Broyden(Method):
 
         fresh = memory.age == 0
         weight = select(fresh, self.first_scale * sy / move.yy, memory.weight)
-        start = jnp.zeros_like(g) if self.preconditioned else weight * move.scale
+        start = jnp.full_like(g, 0 if self.preconditioned else weight * move.scale)
         start *= 1 if move.diagonal is None else flat(move.diagonal)
-        matrix = matrices.diagonal_or(fresh, start, memory.waiting.of_matrix(memory.matrix))
+        matrix = select(fresh, jnp.diag(start), memory.waiting.of_matrix(memory.matrix))
 
         def times(vector: jax.Array, preconditioned: jax.Array) -> jax.Array:
             product = matrices.times(matrix, vector)
@@ -139,9 +138,7 @@ class Broyden(Method):
         heading = Heading(vectors.unflatten(-hg, move.gradient), slope, step)
         return heading, Memory(matrix, waiting, weight * waiting.factor, hg, age)
 
-    def after_check(
-        self, memory: Memory, directions: Stack, products: Stack, stale: Scalar
-    ) -> Memory:
+    def after_check(self, memory: Memory, pairs: Any, stale: Scalar) -> Memory:
         return memory._replace(age=select(stale, 0, memory.age))
 
     def times(self, memory: Memory, vector: Vector, preconditioned: Vector) -> Vector:

@@ -79,7 +79,7 @@ class Hybrid(Method):
     def linesearch(self) -> LineSearch:  # type: ignore[override]
         return self.base.linesearch
 
-    def fit(self, x: Vector, preconditioned: bool, work: float = 0) -> Method:
+    def fit(self, x: Vector, preconditioned: bool, work: float | None = 0) -> Method:
         count = vectors.size(x)
         if count <= self.size:
             return LBFGS(self.linesearch, count, period=6 * count)

@@ -85,9 +85,7 @@ class LBFGS(Method):
         memory = Memory(pairs, known._replace(inverse=inverse), products, age)
         return Heading(direction, slope, step), memory
 
-    def after_check(
-        self, memory: Memory, directions: Stack, products: Stack, stale: Scalar
-    ) -> Memory:
+    def after_check(self, memory: Memory, pairs: Any, stale: Scalar) -> Memory:
         inverse, age = select(stale, (0, 0), (memory.secants.inverse, memory.age))
         return memory._replace(secants=memory.secants._replace(inverse=inverse), age=age)
 

@@ -29,6 +29,8 @@ class Memoryless(Method):
     sweeps: Number  # or this many times n steps,
     powell: Number  # or when |g·g₋| ≥ powell · g·g.
 
+    proposes_steps = False
+
     def init(self, gradient: Vector, dtype: Any) -> Memory:
         return Memory(jnp.ones((), dtype), jnp.ones((), dtype), jnp.int32(0))
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 
 from jaxcg.backend import vectors
 from jaxcg.backend.scalars import Scalar, select
-from jaxcg.backend.stacks import Stack
 from jaxcg.backend.vectors import Vector
 from jaxcg.linesearch.conditions import LineSearch
 
@@ -40,6 +39,7 @@ class Move(NamedTuple):
     # With bounds: whether `old_gradient` may differ from the last move's `gradient`.
     new_active_set: Scalar | None = None
     diagonal: Vector | None = None  # The preconditioner, if it is only a diagonal scaling.
+    still_stuck: Scalar | None = None  # With a gtol: a restart after one that did not help.
 
     @property
     def sy(self) -> Scalar:
@@ -86,16 +86,12 @@ class Recipe(abc.ABC):
     """A method as the caller names it. A pytree, whose leaves are its numeric parameters."""
 
     @abc.abstractmethod
-    def fit(self, x: Vector, preconditioned: bool, work: float = 0) -> "Method":
-        """The method for unknowns like x, if an evaluation takes `work` operations."""
+    def fit(self, x: Vector, preconditioned: bool, work: float | None = 0) -> "Method":
+        """The method for unknowns like x, if an evaluation takes `work` operations, if known."""
 
     def alternatives(self, x: Vector, preconditioned: bool) -> Iterator["Method"]:
-        """What `fit` might give for another objective, or gave in another release."""
+        """What `fit` might give for another objective."""
         return iter(())
-
-    def for_optimizer(self) -> "Recipe":
-        """The recipe for an optax optimizer, whose memory is allocated before f is seen."""
-        return self
 
 
 class Method(Recipe):
@@ -107,6 +103,11 @@ class Method(Recipe):
     def quasi_newton(self) -> bool:
         """Whether the memory stays valid when the set of free variables changes."""
         return False
+
+    @property
+    def proposes_steps(self) -> bool:
+        """Whether a `Heading` may have a first trial."""
+        return True
 
     @property
     def learns_scaling(self) -> bool:
@@ -128,7 +129,7 @@ class Method(Recipe):
         """Whether the memory is a matrix, whose rows follow the real unknowns."""
         return False
 
-    def fit(self, x: Vector, preconditioned: bool, work: float = 0) -> "Method":
+    def fit(self, x: Vector, preconditioned: bool, work: float | None = 0) -> "Method":
         return self
 
     @abc.abstractmethod
@@ -147,9 +148,10 @@ class Method(Recipe):
         """A memory equivalent to `before`, which reuses the arrays of `after` to avoid a copy."""
         return before
 
-    def after_check(self, memory: Any, directions: Stack, products: Stack, stale: Scalar) -> Any:
-        """The memory after a curvature check, which found these conjugate p and Hp, with p·Hp = 1.
+    def after_check(self, memory: Any, pairs: Any, stale: Scalar) -> Any:
+        """The memory after a curvature check, which found `pairs`: the stacks of p and of Hp.
 
+        The p are conjugate, with p·Hp = 1. A check of the scales alone gives `None`.
         The memory is `stale` if it has led to a failed line search, or if the metric has changed.
         """
         return memory

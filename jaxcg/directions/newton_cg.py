@@ -22,6 +22,7 @@ class NewtonCG(Method):
     linesearch: LineSearch
     truncated_newton = True
     learns_scaling = True
+    proposes_steps = False
 
     def init(self, gradient: Vector, dtype: Any) -> None:
         return None

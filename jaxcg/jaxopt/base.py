@@ -25,6 +25,10 @@ class OptStep(NamedTuple):
     state: Any
 
 
+def params_of(start: Any) -> Any:
+    return start.params if getattr(start, "_fields", None) == OptStep._fields else start
+
+
 def without_effect(default: Any, reason: str, also: tuple[Any, ...] = ()) -> Any:
     """An option that gets a warning, unless it has its default or one of the values in `also`."""
     metadata = {"reason": reason, "harmless": (default, *also)}
@@ -72,7 +76,7 @@ class Solver:
         objective = self._objective()
         return adapter.adapted(
             lambda x, args, kwargs: objective(x, *args, **kwargs),
-            params.params if getattr(params, "_fields", None) == OptStep._fields else params,
+            params_of(params),
             (args, kwargs),
             bounds=None if bounds is None else dict(zip(("lower", "upper"), bounds, strict=True)),
             jac=bool(self.value_and_grad),

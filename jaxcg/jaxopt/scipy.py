@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
+from jaxcg import pytrees
 from jaxcg.api.scipy import SCIPY_STATUS
 from jaxcg.directions import names
-from jaxcg.jaxopt.base import OptStep, Solver, projected, without_effect
+from jaxcg.jaxopt.base import OptStep, Solver, params_of, projected, without_effect
 from jaxcg.solver.result import Result
 
 _METHODS = {"bfgs": "auto", "l-bfgs-b": "auto", "cg": "PRP+", "newton-cg": "Newton-CG"}
@@ -102,7 +104,15 @@ class ScipyBoundedMinimize(ScipyMinimize):
 
     def run(self, init_params: Any, bounds: Any, *args: Any, **kwargs: Any) -> OptStep:
         """Minimize `fun(params, *args, **kwargs)` within the bounds."""
-        return self._run(init_params, bounds, args, kwargs)
+        flat, shaped = ravel_pytree(params_of(init_params))
+
+        def side(ends: Any) -> Any:  # As in jaxopt, it may have one entry for each unknown.
+            whole = pytrees.is_array(ends) and ends.shape == flat.shape
+            return shaped(ends.astype(flat.dtype)) if whole else ends
+
+        return self._run(
+            init_params, None if bounds is None else tuple(map(side, bounds)), args, kwargs
+        )
 
     def optimality_fun(self, params: Any, /, bounds: Any, *args: Any, **kwargs: Any) -> Any:
         """The projected gradient step, which is 0 at a solution."""

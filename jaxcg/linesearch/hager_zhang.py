@@ -30,8 +30,8 @@ _EPSILON = 1e-6  # ε: the rise in value, relative to |f|, that an approximate s
 # may go further if δ is large enough to reject a step onto a plateau, or if the method relies on
 # exact steps.
 _BOLDEST = 4
-_BOLDEST_IF_WARY = 1e6
-_WARY_DELTA = 0.09
+_BOLDEST_IF_GUARDED = 1e6
+_GUARDING_DELTA = 0.09
 _LEVEL = 0.01  # A slope below this fraction of |φ′(0)| does not count as rising.
 _MAX_TRIALS = 50
 _MAX_SLOW_TRIALS = 200  # For the exact and the backtracking search.
@@ -72,12 +72,12 @@ def update(
     allowance = jnp.maximum(max(_EPSILON, 100 * epsilon) * abs(line.value), search.noise)
     approximate = line.approximate | (search.noise > 0) | (-promised <= allowance)
     armijo = rise <= conditions.delta * promised
-    leapt = jnp.bool(False)
+    overshot = jnp.bool(False)
     if conditions.plateau is not None:
         # A small decrease with no rise ahead: the trial may have jumped over the minimum.
         little = (rise < -allowance) & (rise > conditions.plateau * promised + allowance)
-        leapt = little & (slope < -_LEVEL * line.slope)
-    low_enough = valid & ~leapt & (armijo | approximate & (rise <= allowance))
+        overshot = little & (slope < -_LEVEL * line.slope)
+    low_enough = valid & ~overshot & (armijo | approximate & (rise <= allowance))
     if first_bound is not None:
         low_enough &= (promised < 0) | ~first_bound.passed
     decrease = low_enough & (armijo & (-rise > rounding) | by_slope)
@@ -109,12 +109,12 @@ def update(
     accepted |= descending & (trial.step >= conditions.max_step)
     outcome = select(accepted, Outcome.ACCEPTED, search.outcome)
     if conditions.interpolate:
-        outcome = select(parabola & ~line.retry & may_interpolate, Outcome.QUADRATIC, outcome)
+        outcome = select(parabola & ~line.from_check & may_interpolate, Outcome.QUADRATIC, outcome)
     outcome = select(line.slope < 0, outcome, Outcome.FAILED)
-    outcome = select(_plunged(line, search), Outcome.UNBOUNDED, outcome)
+    outcome = select(_fell_to_overflow(line, search), Outcome.UNBOUNDED, outcome)
 
-    wary = jnp.asarray(conditions.delta >= _WARY_DELTA) | conditions.interpolate
-    boldest = jnp.full_like(value, _BOLDEST) + wary.astype(value.dtype) * _BOLDEST_IF_WARY
+    guarded = jnp.asarray(conditions.delta >= _GUARDING_DELTA) | conditions.interpolate
+    boldest = jnp.full_like(value, _BOLDEST) + guarded.astype(value.dtype) * _BOLDEST_IF_GUARDED
 
     def go_on() -> Search:
         if conditions.shrink is None:
@@ -225,10 +225,10 @@ def _propose(
     return select(bracketed, shrinking, expansion)
 
 
-def _plunged(line: Line, search: Search) -> Scalar:
+def _fell_to_overflow(line: Line, search: Search) -> Scalar:
     """Whether the value has fallen to near overflow."""
-    abyss, lowest = -(float(jnp.finfo(search.step.dtype).max) ** 0.75), search.lowest_value
-    return (lowest < abyss) & ((line.value >= abyss) | (lowest < 2 * line.value))
+    near_overflow, lowest = -(float(jnp.finfo(search.step.dtype).max) ** 0.75), search.lowest_value
+    return (lowest < near_overflow) & ((line.value >= near_overflow) | (lowest < 2 * line.value))
 
 
 def _outcome_if_stuck(conditions: LineSearch, line: Line, before: Search, search: Search) -> Scalar:

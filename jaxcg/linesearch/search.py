@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcg.backend.scalars import Scalar, clip, select
+from jaxcg.backend.scalars import Scalar, clip, first_of, select
 from jaxcg.linesearch.interpolation import Sample
 
 # Hager and Zhang's constants.
@@ -27,7 +27,7 @@ class Line(NamedTuple):
 
     value: Scalar  # φ(0)
     slope: Scalar  # φ′(0)
-    retry: Scalar  # Whether a curvature check chose this line, and not the method.
+    from_check: Scalar  # Whether a curvature check chose this line, and not the method.
     approximate: Scalar  # Whether the approximate Wolfe conditions are on. They stay on.
     average: Scalar  # C, the running average of |f|.
     weight: Scalar  # Q, the total weight in that average.
@@ -55,6 +55,11 @@ class Search(NamedTuple):
     lowest_step: Scalar
     lowest_value: Scalar
     noise: Scalar  # The rise in value that has been attributed to noise.
+    returning: Scalar  # Whether the search has given up, and its last trial is yet to come.
+
+    @property
+    def unfinished(self) -> Scalar:
+        return (self.outcome == Outcome.SEARCHING) | self.returning
 
     @property
     def accepted(self) -> Scalar:
@@ -77,18 +82,32 @@ def begin(line: Line, step: Scalar, noise: Scalar) -> Search:
         lowest_step=zero,
         lowest_value=line.value,
         noise=noise,
+        returning=jnp.bool(False),
     )
 
 
-def next_line(
-    line: Line, noise: Scalar, value: Scalar, slope: Scalar, retry: Scalar
-) -> tuple[Line, Scalar]:
+def ending_at_lowest(line: Line, before: Search, after: Search, wanted: Scalar) -> Search:
+    """Give a search that accepts no step one more trial, at its lowest point, if that is `wanted`.
+
+    What it had put down to noise is forgotten.
+    """
+    returning = wanted & ~before.returning & (after.outcome != Outcome.SEARCHING) & ~after.accepted
+    lowest = select(after.lowest_value < line.value, after.lowest_step, 0)
+    outcome, step, noise = first_of(
+        (before.returning, (before.outcome, before.step, 0)),
+        (returning, (after.outcome, lowest, 0)),
+        otherwise=(after.outcome, after.step, after.noise),
+    )
+    return after._replace(outcome=outcome, step=step, noise=noise, returning=returning)
+
+
+def next_line(line: Line, noise: Scalar, value: Scalar, slope: Scalar) -> tuple[Line, Scalar]:
     """The line that follows a step, and the noise to expect on it, which shrinks with |f|."""
     weight = 1 + _DECAY * line.weight
     average = line.average + (abs(line.value) - line.average) / weight
-    approximate = line.approximate | retry | (abs(value - line.value) < _OMEGA * average)
+    approximate = line.approximate | (abs(value - line.value) < _OMEGA * average)
     noise = select(average < line.average, noise * (average / line.average), noise)
-    return Line(value, slope, retry, approximate, average, weight), noise
+    return Line(value, slope, jnp.bool(False), approximate, average, weight), noise
 
 
 def first_step(value: Scalar, slope: Scalar, x_size: Scalar, direction_size: Scalar) -> Scalar:

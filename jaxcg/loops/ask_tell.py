@@ -1,4 +1,4 @@
-"""Drive the state machine from Python, with one call of a compiled program per evaluation.
+"""The iteration as compiled programs, of which the host calls one for each evaluation.
 
 The programs do not contain the objective, so all objectives whose unknowns have the same shapes and
 dtypes share them.
@@ -13,24 +13,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.tree_util import Partial
 
-from jaxcg.backend import control, vectors
+from jaxcg import pytrees
+from jaxcg.backend import control, joining, shapes, target, vectors
 from jaxcg.backend.joining import Join
 from jaxcg.backend.packing import Packed, packed
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.loops import joined
+from jaxcg.problem import apart, functions
+from jaxcg.problem.call import Call
 from jaxcg.programs.program import Context, Program, Source, Types, program
-from jaxcg.solver import machine, records
+from jaxcg.solver import iteration, stored
 from jaxcg.solver.records import Wanted
 from jaxcg.solver.result import Result
-from jaxcg.solver.state import Evaluation, Solver, State, no_objective
+from jaxcg.solver.state import NO_OBJECTIVE, Evaluation, Solver, State
 from jaxcg.solver.termination.progress import Phase
 from jaxcg.solver.termination.status import Status
+from jaxcg.watching import watcher
 
-NO_OBJECTIVE = Partial(no_objective)
-_NO_AUX = Types.of(None)
 _CHECK, _FINISH = int(Phase.CHECK), int(Phase.FINISH)
 # Up to these numbers of unknowns, the overhead of a call exceeds its arithmetic, so XLA need not
 # optimize the program. The second limit is for programs that are called rarely.
@@ -52,45 +53,89 @@ class News(NamedTuple):
 class Start:
     solver: Solver  # With `NO_OBJECTIVE`, and any preconditioner as a pytree.
     x0: Vector
-    value: Any  # f(x₀) if an earlier run is continued. Otherwise only its dtype is used.
+    value: Any  # Only its dtype is used.
     join: Join = dataclasses.field(metadata={"static": True})
     wanted: Wanted = dataclasses.field(metadata={"static": True})
     earlier: Result | None = None
-    aux: Types = dataclasses.field(default=_NO_AUX, metadata={"static": True})
+    here: Evaluation | None = None  # The evaluation at x₀, if a stored state is continued.
+
+
+def started(call: Call, watched: bool) -> "AskTell | None":
+    """Start a run, or return `None` unless all arrays of the call are on the default device."""
+    arrays = [leaf for leaf in jax.tree.leaves(call) if isinstance(leaf, jax.Array)]
+    if not jax.sharding.get_abstract_mesh().empty or not all(
+        target.is_on_device(getattr(leaf, "sharding", None)) for leaf in arrays
+    ):
+        return None
+    x, given = Types.of(call.start).shapes(), call.objective
+    with target.assuming(target.current()._replace(alone=True)):
+        join = joining.plan(x, in_order=True)
+    if (objective := apart.objective(call, join)) is None:
+        return None
+    value = np.zeros((), objective.shapes.value.dtype)
+    precondition = functions.lifted_preconditioner(given.preconditioner, given.x0, x)
+    dtype = vectors.real_dtype(value.dtype, *(leaf.dtype for leaf in x))
+    rules = call.rules.fit(x, precondition is not None, dtype, objective.work, call.earlier)
+    solver = Solver(NO_OBJECTIVE, precondition, *rules, call.limits, call.box)
+    earlier = jax.tree.map(lambda a: a if pytrees.is_array(a) else np.asarray(a), call.earlier)
+    wanted = Wanted(call.history, call.keep_state, watched)
+    start = Start(solver, call.start, value, join, wanted, earlier)
+    return AskTell(start, objective.evaluate, shapes.evaluations_before_fusing(x, objective.work))
 
 
 class AskTell:
-    """A run that asks for the evaluation at `x`.
+    """A run that Python advances, with `evaluate` taking and giving vectors of joined leaves.
 
-    The small leaves of its vectors are concatenated, but `read` separates them again.
+    The aux stays in this object, so that the programs do not depend on its shapes.
     """
 
-    def __init__(self, start: Start) -> None:
+    def __init__(
+        self, start: Start, evaluate: Callable[[Vector], Evaluation], fuses_after: float = math.inf
+    ) -> None:
+        self._evaluate, self._fuses_after = evaluate, fuses_after
+        self._resumed = stored.resumes(start.earlier, start.solver.box)
+        on_host = start.join.is_cut_on_host and not (self._resumed or start.wanted.state)
+        self._cut = start.join if on_host else None
+        start = _joined_on_host(start) if on_host else start
         self._context, self._join = Context.now(), start.join
         self._size = math.inf if start.solver.precondition else vectors.size(start.x0)
         self._found: dict[Callable[..., Any], Program] = {}
         self._probing: Packed | None = None
+        self._aux: Any = None
+        if self._resumed:
+            box, x0 = start.solver.box, list(map(jnp.asarray, start.x0))
+            value, gradient, self._aux = evaluate(
+                self._join.together(box.moved_in(x0) if box else x0)
+            )
+            start = dataclasses.replace(start, here=Evaluation(value, gradient, None))
         self._prepare(start)
-
-    def begin(self, start: Start) -> None:
-        self._solver, self._state, *asked = self._found[_begin](start)
-        self._probing = None
+        self._solver, self._state, *asked = self._found[_init](start)
         self._hear(*asked)
+        if start.here and not (self.finished or self._news.wants_more):
+            self._tell(start.here)
 
     @property
     def finished(self) -> bool:
-        return self.news.phase == _FINISH
+        return self._news.phase == _FINISH
 
     @property
-    def checking(self) -> bool:
-        return self.news.phase == _CHECK
+    def nit(self) -> int:
+        return self._news.nit
 
-    def tell(self, evaluation: Evaluation) -> None:
-        if self._probing is None:
-            self._state, *asked = self._call(_step, self.x, evaluation)
-        else:
-            self._probing, *asked = self._call(_probe, self._probing, self.x, evaluation)
-        self._hear(*asked)
+    @property
+    def due_to_fuse(self) -> bool:
+        return self._news.nfev >= self._fuses_after and self._probing is None
+
+    def advance(self) -> None:
+        """Run to the end of a line search or of a curvature check."""
+        while not self.finished:
+            evaluation = self._evaluate(self._x)
+            if evaluation.aux is not None:
+                self._aux = evaluation.aux if self._probing is None else self._aux
+                evaluation = evaluation._replace(aux=None)
+            self._tell(evaluation)
+            if self._news.between_phases:
+                break
 
     def halt(self, reason: Status) -> None:
         """Between two phases, make the run end at its best point, within two evaluations."""
@@ -98,19 +143,49 @@ class AskTell:
         self._probing = None
         self._hear(*asked)
 
-    def read(self, function: Callable[[Solver, State], Any]) -> Any:
-        """Apply `function` to the current state, with the leaves of each vector separated."""
-        return self._call(_read, _Reading(function, self._join), name=function)
+    def latest(self) -> Result:
+        return dataclasses.replace(self.read(_latest), aux=self._aux)
+
+    def readings(self) -> Any:
+        return self.read(_readings)
+
+    def result(self) -> Result:
+        result, aux = self.read(_result), self._aux
+        if self._resumed and aux is not None:  # It may have ended on its stored point.
+            aux = self._evaluate(self._join.together(result.x)).aux
+        return result if aux is None else dataclasses.replace(result, aux=aux)
+
+    def state(self) -> State:
+        """The state in the form that the device's loop has."""
+        state = self.read(_state)
+        evaluation, latest = state.trial.evaluation, state.records.latest
+        latest = latest and dataclasses.replace(latest, aux=self._aux)
+        return state._replace(
+            trial=state.trial._replace(evaluation=evaluation._replace(aux=self._aux)),
+            records=state.records._replace(latest=latest),
+        )
+
+    def read(self, function: Callable[[Join, Solver, State], Any]) -> Any:
+        """Apply `function` to the current state. It is to separate the leaves that it returns."""
+        found, cut = self._call(_read, _Reader(function, self._join), name=function), self._cut
+        return joined.state(lambda v: jax.device_put(cut.apart_on_host(v)), found) if cut else found
+
+    def _tell(self, evaluation: Evaluation) -> None:
+        if self._probing is None:
+            self._state, *asked = self._call(_step, self._x, evaluation)
+        else:
+            self._probing, *asked = self._call(_probe, self._probing, self._x, evaluation)
+        self._hear(*asked)
 
     def _hear(self, x: Vector, news: jax.Array) -> None:
-        self.x, self.news = x, News(*np.asarray(news).tolist())
-        while self.checking and (self._probing is None or not self.news.wants_more):
+        self._x, self._news = x, News(*np.asarray(news).tolist())
+        while self._news.phase == _CHECK and (self._probing is None or not self._news.wants_more):
             if self._probing is None:
-                self._probing, self.x, news = self._call(_enter_check)
+                self._probing, self._x, news = self._call(_enter_check)
             else:
-                self._state, self.x, news = self._call(_conclude, self._probing)
+                self._state, self._x, news = self._call(_conclude, self._probing)
                 self._probing = None
-            self.news = News(*np.asarray(news).tolist())
+            self._news = News(*np.asarray(news).tolist())
 
     def _call(self, function: Callable[..., Any], *more: Any, name: Any = None) -> Any:
         args = self._solver, self._state, *more
@@ -130,39 +205,59 @@ class AskTell:
 
         A run with a gtol may never need the curvature check.
         """
-        solver, state, x, _ = self._program(_begin, start).shapes
-        evaluation = Evaluation(start.value, x, start.aux.shapes())
+        solver, state, x, _ = self._program(_init, start).shapes
+        evaluation = Evaluation(start.value, x, None)
         self._program(_step, solver, state, x, evaluation)
         if not start.solver.limits.has_gtol:
             probing, *_ = self._program(_enter_check, solver, state).shapes
             self._program(_probe, solver, state, probing, x, evaluation)
             self._program(_conclude, solver, state, probing)
-        self._program(_read, solver, state, _Reading(result, self._join), name=result)
+        self._program(_read, solver, state, _Reader(_result, self._join), name=_result)
 
 
-def result(_: Solver, state: State) -> Result:
-    return records.result(state)
+def _joined_on_host(start: Start) -> Start:
+    def whole(side: Vector) -> Vector:
+        return join.together_on_host(list(map(np.broadcast_to, side, join.shapes)))
+
+    join, given = start.join, start.solver
+    x0, box = whole(start.x0), given.box and given.box.map(whole)
+    solver = joined.solver(join, given._replace(box=None), start.x0)
+    solver = solver._replace(evaluate=NO_OBJECTIVE, box=box)
+    return dataclasses.replace(start, solver=solver, x0=x0, join=joining.of_none(x0))
 
 
-def latest(_: Solver, state: State) -> Result | None:
-    return state.records.latest
+def _result(join: Join, solver: Solver, state: State) -> Result:
+    return joined.result(join, solver, state)
+
+
+def _latest(join: Join, _: Solver, state: State) -> Result | None:
+    return joined.state(join.apart, state.records.latest)
+
+
+def _readings(join: Join, _: Solver, state: State) -> Any:
+    return watcher.readings(state)
+
+
+def _state(join: Join, _: Solver, state: State) -> State:
+    return joined.state(join.apart, state)
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Reading:
-    function: Callable[[Solver, State], Any]
+class _Reader:
+    function: Callable[[Join, Solver, State], Any]
     join: Join
 
 
-def _begin(start: Start) -> tuple[Packed, Packed, Vector, jax.Array]:
-    solver, earlier = start.solver, start.earlier
+def _init(start: Start) -> tuple[Packed, Packed, Vector, jax.Array]:
+    solver, earlier, here = start.solver, start.earlier, start.here
     if earlier is not None:
         solver = solver._replace(limits=solver.limits.after(earlier.nit, earlier.nfev))
+    if here is not None:
+        solver = solver._replace(evaluate=lambda _: joined.state(start.join.apart, here))
     x0 = [lax.convert_element_type(leaf, leaf.dtype) for leaf in start.x0]
-    told = Evaluation(start.value, x0, start.aux.shapes())
-    solver = solver._replace(evaluate=lambda _: told)
-    solver, state = joined.begin(start.join, solver, x0, told, earlier, start.wanted)
+    like = Evaluation(start.value, x0, None)
+    solver, state = joined.init(start.join, solver, x0, like, start.wanted, earlier)
     solver = solver._replace(evaluate=NO_OBJECTIVE)
     return packed(solver), packed(state), *_asked(solver, state)
 
@@ -174,49 +269,47 @@ def _step(given: Packed, run: Packed, x: Vector, evaluation: Evaluation) -> tupl
     evaluation.
     """
     solver, before = given.unpacked(), run.unpacked()
-    told = machine.tell(solver, before, x, evaluation)
-    state = select(machine.wants_more(solver, before), told, before)
+    told = iteration.tell(solver, before, x, evaluation)
+    state = select(iteration.wants_more(solver, before), told, before)
 
     def advance(run: Packed) -> Packed:
-        return packed(machine.advance(given.unpacked(), run.unpacked()))
+        return packed(iteration.advance(given.unpacked(), run.unpacked()))
 
-    run = control.at_most_once(~machine.wants_more(solver, state), advance, packed(state))
+    run = control.at_most_once(~iteration.wants_more(solver, state), advance, packed(state))
     return run, *_asked(solver, run.unpacked())
 
 
 def _enter_check(given: Packed, run: Packed) -> tuple:
     solver = given.unpacked()
-    state = machine.enter_check(solver, run.unpacked())
+    state = iteration.enter_check(solver, run.unpacked())
     return packed(state.probing), *_asked(solver, state)
 
 
 def _probe(given: Packed, run: Packed, probing: Packed, x: Vector, there: Evaluation) -> tuple:
     solver, state = given.unpacked(), run.unpacked()._replace(probing=probing.unpacked())
-    state = machine.tell(solver, state, x, there)
+    state = iteration.tell(solver, state, x, there)
     return packed(state.probing), *_asked(solver, state, told=True)
 
 
 def _conclude(given: Packed, run: Packed, probing: Packed) -> tuple:
     solver = given.unpacked()
-    state = machine.advance(solver, run.unpacked()._replace(probing=probing.unpacked()))
+    state = iteration.advance(solver, run.unpacked()._replace(probing=probing.unpacked()))
     return packed(state), *_asked(solver, state)
 
 
 def _halt(given: Packed, run: Packed, reason: Scalar) -> tuple:
-    state = machine.halt(run.unpacked(), reason)
+    state = iteration.halt(run.unpacked(), reason)
     return packed(state), *_asked(given.unpacked(), state)
 
 
-def _read(given: Packed, run: Packed, reading: _Reading) -> Any:
-    solver = given.unpacked()
-    state = records.reported(solver, run.unpacked())
-    return reading.function(solver, joined.state(reading.join.apart, state))
+def _read(given: Packed, run: Packed, reader: _Reader) -> Any:
+    return reader.function(reader.join, given.unpacked(), run.unpacked())
 
 
 def _asked(solver: Solver, state: State, told: bool = False) -> tuple[Vector, jax.Array]:
     now, untouched = state.progress, (state.trial.search.trials == 0) & (not told)
-    news = now.phase, machine.wants_more(solver, state), untouched, now.nit, now.nfev
-    return machine.ask(solver, state), packed(list(map(jnp.asarray, news))).words[0]
+    news = now.phase, iteration.wants_more(solver, state), untouched, now.nit, now.nfev
+    return iteration.ask(solver, state), packed(list(map(jnp.asarray, news))).words[0]
 
 
 # For each function, the argument whose buffer is donated to the result.

@@ -6,15 +6,15 @@ get steadily harder is shared evenly.
 
 import functools
 import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.backend import internals, target
+from jaxcg.backend import internals, modes, target
 from jaxcg.problem import work
+from jaxcg.programs.program import in_background
 
 _FEWEST_MEMBERS = 256  # The least batch size per thread. Fewer would leave its lanes idle.
 
@@ -25,7 +25,7 @@ def available() -> int:
 
 def threads_for(size: int) -> int:
     kind, alone, _ = target.current()
-    if internals.tracing() or kind != "cpu" or not alone or internals.debugging():
+    if internals.tracing() or kind != "cpu" or not alone or modes.jit_disabled():
         return 1
     return max(1, min(available(), size // _FEWEST_MEMBERS))
 
@@ -46,14 +46,15 @@ def side_by_side(threads: int, size: int, jitted: Any, *inputs: Any) -> Any:
     traced = jitted.trace(*inputs, np.int32(0))
     if not _is_pure(traced.jaxpr):
         return None
-    program, inputs, x64 = traced.lower().compile(), jax.device_put(inputs), jax.enable_x64.value
+    program, inputs = traced.lower().compile(), jax.device_put(inputs)
 
     def run(thread: int) -> Any:
-        with jax.enable_x64(x64):
+        with modes.for_solver():
             return jax.block_until_ready(program(*inputs, np.int32(thread)))
 
-    with ThreadPoolExecutor(threads) as pool:
-        return _interleaved(size, *pool.map(run, range(threads)))
+    # Ctrl-C ends the waiting, and such threads do not keep the process alive.
+    running = [in_background(functools.partial(run, each), daemon=True) for each in range(threads)]
+    return _interleaved(size, *(each.result() for each in running))
 
 
 @functools.lru_cache(maxsize=16)

@@ -8,7 +8,7 @@ import jax
 
 from jaxcg.backend.joining import Join
 from jaxcg.backend.vectors import Vector
-from jaxcg.solver import machine
+from jaxcg.solver import iteration, stored
 from jaxcg.solver.records import Wanted
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import Evaluation, Solver, State
@@ -16,23 +16,30 @@ from jaxcg.solver.state import Evaluation, Solver, State
 T = TypeVar("T")
 
 
-def begin(
-    join: Join,
-    given: Solver,
-    x0: Vector,
-    shapes: Evaluation,
-    earlier: Result | None,
-    wanted: Wanted,
+def init(
+    join: Join, given: Solver, x0: Vector, like: Evaluation, wanted: Wanted, earlier: Result | None
 ) -> tuple[Solver, State]:
-    """`machine.begin` with joined leaves.
-
-    The state is first built with separate leaves only if a state is to be stored or restored.
-    """
+    """`iteration.init`. Its leaves are separate only while a state is restored."""
     joined = solver(join, given, x0)
-    if join.idle or wanted.state or (earlier and earlier.state):
-        return joined, state(join.together, machine.begin(given, x0, shapes, earlier, wanted))
+    if join.idle or stored.resumes(earlier, given.box):
+        return joined, state(join.together, iteration.init(given, x0, like, wanted, earlier))
     x0 = join.together(x0)
-    return joined, machine.begin(joined, x0, shapes._replace(gradient=x0), earlier, wanted)
+    new = iteration.init(joined, x0, like._replace(gradient=x0), wanted, earlier)
+    # The checksum is stored, so it must not depend on what is joined.
+    return joined, new._replace(box_checksum=given.box and given.box.checksum())
+
+
+def step(join: Join, given: Solver, last: State, *more: Any) -> iteration.Step:
+    """`iteration.step`, for a caller whose vectors have an array for each leaf."""
+    joined = solver(join, given, last.x)
+    inputs: Any = state(join.together, (last, *more))
+    return state(join.apart, iteration.step(joined, *inputs))
+
+
+def result(join: Join, joined: Solver, end: State) -> Result:
+    """`iteration.result`, with an array for each leaf."""
+    end = end._replace(records=state(join.apart, end.records))
+    return state(join.apart, iteration.result(joined, end))
 
 
 def solver(join: Join, given: Solver, x: Vector) -> Solver:
@@ -44,7 +51,9 @@ def solver(join: Join, given: Solver, x: Vector) -> Solver:
         return given
     box = given.box and given.box.spread(x).map(join.together)
     precondition = given.precondition and _Joined(given.precondition, join)
-    return given._replace(evaluate=evaluate, precondition=precondition, box=box)
+    mask: Any = given.frozen
+    frozen = mask and (lambda now: join.together(mask(now)))
+    return given._replace(evaluate=evaluate, precondition=precondition, box=box, frozen=frozen)
 
 
 @jax.tree_util.register_dataclass

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,32 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxcg.backend import shapes, sharding, sharing, target, vectors
 from jaxcg.backend.scalars import Scalar, select
-from jaxcg.loops import flat, phases, refill, single
-from jaxcg.loops.refill import Rows, Work
+from jaxcg.backend.tables import Table
+from jaxcg.loops import device
 from jaxcg.problem import work as cost
 from jaxcg.problem.traced import Inputs, Problem
+from jaxcg.solver import iteration
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import State
+from jaxcg.solver.termination.status import Status
 from jaxcg.watching import bars
 from jaxcg.watching.bars import BatchBar
+
+Rows = list[jax.Array]  # The inputs that differ between members, with a row for each.
+
+# A refill costs about one iteration, so it waits until this fraction of the lanes is idle.
+_IDLE_SHARE = 1 / 8
+# A curvature check costs several iterations, so it waits for this larger fraction.
+_CHECKING_SHARE = 3 / 4
+
+
+class _Work(NamedTuple):
+    """The vmapped parts of a solve. Each takes the rows, and works on all the lanes."""
+
+    init: Callable
+    trip: Callable
+    check: Callable | None  # If the runs have any.
+    result: Callable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +69,8 @@ def _solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Resu
     if isinstance(size, int) and (plan.whole or target.current().alone):
         lanes = min(size, plan.lanes or _usual_lanes(problem, inputs, mapped))
 
+    check: Any = functools.partial(_check, problem) if problem.solver(inputs).checks else None
+
     def drive(rows: Rows, shared: list[Any]) -> Result:
         def for_member(function: Callable[..., Any]) -> Callable[..., Any]:
             def with_inputs(own: Rows, *more: Any) -> Any:
@@ -61,13 +81,12 @@ def _solve(problem: Problem, inputs: Inputs, mapped: Inputs, plan: Plan) -> Resu
             return with_inputs
 
         if lanes == 1:
-            return _one_by_one(for_member(functools.partial(single.solve, problem)), rows, plan.bar)
-        trip, check = (functools.partial(part, problem) for part in (_trip, _check))
-        parts = problem.begin, trip, check, problem.result
-        work = Work(*(jax.vmap(for_member(part)) for part in parts))
+            return _one_by_one(for_member(functools.partial(device.solve, problem)), rows, plan.bar)
+        parts = problem.init, functools.partial(_trip, problem), check, problem.result
+        work = _Work(*(part and jax.vmap(for_member(part)) for part in parts))
         if lanes == size:
             return _all_at_once(work, rows, plan.bar)
-        return refill.solve(work, rows, lanes, plan.bar)
+        return _with_refills(work, rows, lanes, plan.bar)
 
     # Under a further vmap a refill would copy all the results, so such large batches run in
     # sequence. So do batches that call the host, which JAX cannot do from a loop with a batched
@@ -94,9 +113,10 @@ def _usual_lanes(problem: Problem, inputs: Inputs, mapped: Inputs) -> int:
 
 def in_step(problem: Problem, inputs: Inputs, bar: BatchBar | None = None) -> Result:
     """Solve one problem with a loop that `jax.vmap` can batch even though it calls the host."""
-    trip, checks = (functools.partial(step, problem, inputs) for step in (_trip, _check))
+    trip, check = (functools.partial(step, problem, inputs) for step in (_trip, _check))
+    checks = check if problem.solver(inputs).checks else None
     run = _in_turns(
-        lambda run, due: _anywhere(due(run.progress)), trip, checks, problem.begin(inputs)
+        lambda run, due: _anywhere(due(run.progress)), trip, checks, problem.init(inputs)
     )
     result = problem.result(inputs, run)
     if bar is not None:
@@ -104,17 +124,16 @@ def in_step(problem: Problem, inputs: Inputs, bar: BatchBar | None = None) -> Re
     return result
 
 
-def _in_turns(anyone: Callable, trip: Callable, checks: Callable, carry: Any) -> Any:
+def _in_turns(anyone: Callable, trip: Callable, check: Callable | None, carry: Any) -> Any:
     """Alternate between trips and curvature checks, each for as long as any lane needs them."""
 
-    def one_leg(carry: Any) -> Any:
-        with jax.named_scope("steps"):
-            carry = lax.while_loop(
-                functools.partial(anyone, due=attrgetter("stepping")), trip, carry
-            )
-        return lax.while_loop(functools.partial(anyone, due=attrgetter("checking")), checks, carry)
+    def repeated(work: Callable, phase: str, carry: Any) -> Any:
+        return lax.while_loop(functools.partial(anyone, due=attrgetter(phase)), work, carry)
 
-    return lax.while_loop(functools.partial(anyone, due=attrgetter("unfinished")), one_leg, carry)
+    trips = jax.named_scope("steps")(functools.partial(repeated, trip, "stepping"))
+    if check is None:
+        return trips(carry)
+    return repeated(lambda carry: repeated(check, "checking", trips(carry)), "unfinished", carry)
 
 
 @custom_vmap
@@ -130,7 +149,7 @@ def _anywhere_in_batch(size: int, mapped: Any, flags: jax.Array) -> tuple[Scalar
 
 def _trip(problem: Problem, inputs: Inputs, run: State) -> State:
     solver, continued = problem.solver(inputs), inputs.earlier is not None
-    trip = sharing.shared(lambda run: flat.trip(solver, run, continued, run.progress.stepping))
+    trip = sharing.shared(lambda run: device.trip(solver, run, continued, run.progress.stepping))
     return problem.watch(inputs, run, trip(run))
 
 
@@ -139,7 +158,7 @@ def _check(problem: Problem, inputs: Inputs, run: State) -> State:
 
     def if_due(run: State) -> State:
         with target.without_branching():
-            after = phases.check(problem.solver(inputs), run)
+            after = iteration.run_check(problem.solver(inputs), run)
         return select(run.progress.checking, after, run)
 
     return problem.watch(inputs, run, sharing.shared(if_due)(run))
@@ -156,16 +175,72 @@ def _one_by_one(solve: Callable[[Rows], Result], rows: Rows, bar: BatchBar | Non
     return lax.scan(next_member, bars.no_counts(bar), (jnp.arange(size, dtype="int32"), rows))[1]
 
 
-def _all_at_once(work: Work, rows: Rows, bar: BatchBar | None) -> Result:
+def _all_at_once(work: _Work, rows: Rows, bar: BatchBar | None) -> Result:
     rows = sharding.split_alike(rows, rows)
 
     def reporting(step: Callable, carry: tuple[State, Any]) -> tuple[State, Any]:
         run = sharding.split_alike(step(rows, carry[0]), rows)
         busy = run.progress.unfinished
-        news = refill.status_where(carry[0].progress.unfinished & ~busy, run)
+        news = _status_where(carry[0].progress.unfinished & ~busy, run)
         return run, bars.report(bar, carry[1], news, ~busy.any())
 
-    start = sharding.split_alike(work.begin(rows), rows), bars.no_counts(bar)
-    trip, checks = (functools.partial(reporting, step) for step in (work.trip, work.check))
+    start = sharding.split_alike(work.init(rows), rows), bars.no_counts(bar)
+    trip, checks = (
+        functools.partial(reporting, work.trip),
+        work.check and functools.partial(reporting, work.check),
+    )
     run, _ = _in_turns(lambda carry, due: due(carry[0].progress).any(), trip, checks, start)
     return work.result(rows, run)
+
+
+class _Pool(NamedTuple):
+    run: State  # The state of each lane.
+    member: jax.Array  # Each lane's index in the batch. It is out of range for an idle lane.
+    taken: Scalar
+    results: list[Table]
+    unreported: Any
+
+
+def _with_refills(work: _Work, rows: Rows, lanes: int, bar: BatchBar | None) -> Result:
+    size, init, tables = len(rows[0]), work.init, list(map(Table.of, rows))
+
+    def take(member: jax.Array) -> Rows:
+        return [table.take(member) for table in tables]
+
+    def work_and_refill(pool: _Pool) -> _Pool:
+        def busy(run: State) -> Scalar:
+            stepping, checking = (
+                flags.sum(dtype="float32")
+                for flags in (run.progress.stepping, run.progress.checking)
+            )
+            waste = (lanes - stepping - checking) / _IDLE_SHARE + checking / _CHECKING_SHARE
+            return (waste < lanes) | (pool.taken >= size) & (stepping > 0)
+
+        own = take(pool.member)
+        with jax.named_scope("steps"):
+            run = lax.while_loop(busy, functools.partial(work.trip, own), pool.run)
+        if work.check is not None:
+            checks = functools.partial(work.check, own)
+            run = lax.while_loop(lambda run: run.progress.checking.any(), checks, run)
+        done = ~run.progress.unfinished
+        place = jnp.where(done, pool.member, size)
+        outcomes = jax.tree.leaves(work.result(own, run))
+        results = [table.put(place, new) for table, new in zip(pool.results, outcomes, strict=True)]
+        taken = pool.taken + jnp.cumsum(done, dtype="int32")
+        member = jnp.where(done, taken - 1, pool.member)
+        news = _status_where(place < size, run)
+        unreported = bars.report(bar, pool.unreported, news, (member >= size).all())
+        run = jax.vmap(select)(done & (member < size), init(take(member)), run)
+        return _Pool(run, member, taken[-1], results, unreported)
+
+    member = jnp.arange(lanes, dtype="int32")
+    run = init(take(member))
+    like, structure = jax.tree.flatten(work.result(take(member), run))
+    blank = [Table.of(jnp.zeros_like(leaf, shape=(size, *leaf.shape[1:]))) for leaf in like]
+    start = _Pool(run, member, jnp.int32(lanes), blank, bars.no_counts(bar))
+    end = lax.while_loop(lambda pool: (pool.member < size).any(), work_and_refill, start)
+    return jax.tree.unflatten(structure, [table.rows() for table in end.results])
+
+
+def _status_where(wanted: jax.Array, run: State) -> jax.Array:
+    return select(wanted, run.progress.status, Status.RUNNING)

@@ -19,8 +19,6 @@ from jaxcg.pytrees import Layout
 from jaxcg.solver import penalty
 from jaxcg.solver.state import Evaluation
 
-_SMALL = 1024
-
 
 class Apart(NamedTuple):
     """The objective as a separate program, which compiles when it is first evaluated.
@@ -47,7 +45,7 @@ def objective(call: Call, join: Join) -> Apart | None:
             places = jitted.lower(arrays, args, x).compile().output_shardings
             if not all(map(target.is_on_device, jax.tree.leaves(places))):
                 return None
-        arrays, args = ([_on_device(leaf) for leaf in each] for each in (arrays, args))
+        arrays, args = jax.tree.map(_on_device, (arrays, args))
 
         def evaluate(x: Vector) -> Evaluation:
             if inner is join:
@@ -57,10 +55,7 @@ def objective(call: Call, join: Join) -> Apart | None:
 
         return Apart(evaluate, shapes, cost.operations)
 
-    stacked, kinds = _stacked(arrays)
-    return caching.call_compiled(
-        _Evaluate(layout, kinds, inner), stacked, call.objective.args, bind
-    )
+    return caching.call_compiled(_Evaluate(layout, inner), arrays, call.objective.args, bind)
 
 
 @jax.tree_util.register_static
@@ -72,11 +67,10 @@ class _Cost:
 @dataclasses.dataclass(frozen=True)
 class _Evaluate:
     layout: Layout
-    kinds: tuple[str, ...]
     join: Join
 
-    def __call__(self, stacked: Any, args: Any, x: Vector) -> tuple[Evaluation, _Cost]:
-        given, weights = self.layout.fill(_unstacked(stacked, self.kinds))
+    def __call__(self, arrays: Any, args: Any, x: Vector) -> tuple[Evaluation, _Cost]:
+        given, weights = self.layout.fill(arrays)
         evaluate = penalty.on_evaluation(weights, given._replace(args=args).evaluate)
         x = self.join.for_caller(x)
         replay, data = traced_objective(evaluate, x, autodiff=not given.jac)
@@ -85,21 +79,5 @@ class _Evaluate:
         return Evaluation(value, self.join.together(gradient), aux), cost
 
 
-def _stacked(arrays: list[Any]) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """Stack the function's scalar literals into one array per dtype, to save transfers."""
-    kinds = tuple(a.dtype.name if isinstance(a, np.ndarray) and not a.ndim else "" for a in arrays)
-    groups: dict[str, list[Any]] = {kind: [] for kind in kinds}
-    for kind, array in zip(kinds, arrays, strict=True):
-        groups[kind].append(array)
-    return {kind: np.array(group) if kind else group for kind, group in groups.items()}, kinds
-
-
-def _unstacked(stacked: dict[str, Any], kinds: tuple[str, ...]) -> list[Any]:
-    remaining = {kind: iter(group) for kind, group in stacked.items()}
-    return [next(remaining[kind]) for kind in kinds]
-
-
 def _on_device(leaf: Any) -> Any:
-    """Put a large NumPy array on the device. A small one is cheaper to copy at each evaluation."""
-    large = isinstance(leaf, np.ndarray) and leaf.size > _SMALL
-    return jax.device_put(leaf) if large else leaf
+    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf

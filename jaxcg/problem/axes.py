@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxcg import pytrees
+from jaxcg.problem import foreign
 from jaxcg.problem.call import Call
 from jaxcg.problem.conversions import is_table
 from jaxcg.problem.lifting import Program
@@ -87,7 +88,9 @@ def carried_over(call: Call, axes: tuple[int, ...], lifted: Call) -> tuple[int, 
         return axes
     pairs = zip(jax.tree.leaves(call), axes, strict=True)
     tree = jax.tree.unflatten(jax.tree.structure(call), [_Axis(*pair) for pair in pairs])
-    tree = tree._replace(objective=(tree.objective.args, tree.objective.x0))
+    args = jax.tree.leaves(tree.objective.args)
+    args = [each for each in args if each.axis != SHARED or foreign.is_traced(each.leaf)]
+    tree = tree._replace(objective=(args, tree.objective.x0))
     remaining = (each.axis for each in jax.tree.leaves(tree) if pytrees.is_array(each.leaf))
     found: list[int] = []
     for node in jax.tree.leaves(lifted, is_leaf=lambda node: isinstance(node, Program)):

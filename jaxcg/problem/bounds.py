@@ -93,10 +93,14 @@ def _sides(given: Any, like: Sequence[Any]) -> tuple[Any, Any]:
     if pytrees.is_array(given) and given.dtype != object:
         return given[:, 0].reshape(like[0].shape), given[:, 1].reshape(like[0].shape)
     lower, upper = (
-        _array([sign * np.inf if pair[end] is None else pair[end] for pair in given], like[0].dtype)
+        _array([_end(pair[end], sign) for pair in given], like[0].dtype)
         for end, sign in enumerate((-1, 1))
     )
     return lower.reshape(like[0].shape), upper.reshape(like[0].shape)
+
+
+def _end(end: Any, sign: int) -> Any:
+    return sign * np.inf if end is None else end.reshape(()) if pytrees.is_array(end) else end
 
 
 def _are_pairs(given: Any) -> bool:
@@ -112,7 +116,7 @@ def _are_pairs(given: Any) -> bool:
 
 
 def _is_number(leaf: Any) -> bool:
-    return isinstance(leaf, int | float) or (pytrees.is_array(leaf) and leaf.ndim == 0)
+    return isinstance(leaf, int | float) or (pytrees.is_array(leaf) and leaf.size == 1)
 
 
 def _means_pairs(given: Any, single: bool) -> bool:

@@ -48,6 +48,15 @@ def call_compiled(
     return call((float, complex))  # The objective needs a static integer, as for a shape.
 
 
+def call_tailored(function: Callable[..., Any], *inputs: Any) -> Any:
+    """`function(*inputs)`, compiled once for all numbers, in the form that suits its target."""
+    return call_compiled(_tailored, (function, *inputs))
+
+
+def _tailored(given: tuple[Any, ...], _: Any) -> Any:
+    return target.tailored(*given)
+
+
 # The size limit releases old closures, with the data and the programs that they hold.
 @functools.lru_cache(maxsize=64)
 def _compiled(function: Callable[..., Any], layout: Layout, args_layout: Layout, _: Any) -> Any:

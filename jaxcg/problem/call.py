@@ -17,7 +17,7 @@ from jaxcg.linesearch.conditions import LineSearch, line_search
 from jaxcg.problem import starts
 from jaxcg.problem.caching import call_compiled, is_jitted
 from jaxcg.problem.objective import Objective
-from jaxcg.solver import continuation, stored
+from jaxcg.solver import stored
 from jaxcg.solver.box import Box
 from jaxcg.solver.limits import Limits, make_limits
 from jaxcg.solver.result import Result
@@ -36,14 +36,14 @@ class Rules(NamedTuple):
         x: Vector,
         preconditioned: bool,
         dtype: Any,
-        work: float = 0,
+        work: float | None = 0,
         earlier: Result | None = None,
     ) -> tuple[Method, LineSearch]:
         recipe = names.method(self.method) if isinstance(self.method, str) else self.method
         method, search = recipe.fit(x, preconditioned, work), self.linesearch
         if earlier is not None:
             choices = method, *recipe.alternatives(x, preconditioned)
-            method = continuation.method_as_before(choices, x, earlier) or method
+            method = stored.method_of(earlier, choices, x) or method
         search = line_search(search) if isinstance(search, str) else search
         if search is not None and search.caps_only:
             search = method.linesearch.with_caps_of(search)
@@ -55,7 +55,7 @@ class Call(NamedTuple):
     start: Vector
     rules: Rules
     limits: Limits
-    earlier: Result | None  # The run to continue, without its `x`, `jac` and `aux`.
+    earlier: Result | None  # The run to continue, without its `x` and `aux`.
     history: int
     keep_state: bool
     box: Box | None = None
@@ -98,7 +98,8 @@ def checked(
     length = checks.count("history", history or 0, least=0, meaning="iterates to record")
     earlier = None
     if isinstance(x0, Result):
-        x0, earlier = x0.x, dataclasses.replace(x0, x=None, jac=None, aux=None)
+        gradient = None if x0.state is None else pytrees.unknowns(x0.jac)
+        x0, earlier = x0.x, dataclasses.replace(x0, x=None, jac=gradient, aux=None, report=None)
         stored.require_readable(earlier.state)
     else:
         x0 = starts.read(x0)
@@ -113,14 +114,15 @@ def checked(
     objective = Objective(fun, jac or False, bool(has_aux), preconditioner, args, places)
     rules = checked_rules(method, linesearch, dtype)
     call = Call(objective, start, rules, limits, earlier, length, bool(keep_state))
-    require_room_for_history(call)
+    require_room_for_history(call.history, call.limits.gtol.dtype)
     return call, x0
 
 
-def require_room_for_history(call: Call, members: int = 1) -> None:
-    entry = 3 * call.limits.gtol.dtype.itemsize + 4
-    size = f"{call.history:,} iterates" + (f" of {members:,} members" if members > 1 else "")
-    checks.require_room("The history", members * call.history * entry, size, "Ask for fewer.")
+def require_room_for_history(length: int, dtype: Any, members: int = 1) -> None:
+    entry = 3 * dtype.itemsize + 4
+    members = 1 if jax.export.is_symbolic_dim(members) else members
+    size = f"{length:,} iterates" + (f" of {members:,} members" if members > 1 else "")
+    checks.require_room("The history", members * length * entry, size, "Ask for fewer.")
 
 
 def _in_callers_order(function: Any, given: tuple[Any, ...]) -> Any:

@@ -1,5 +1,6 @@
 """Convert pandas tables to JAX arrays, and refuse operations whose meaning would change."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,14 +16,16 @@ _MISALIGNED = (
     "them by label, and JAX by position. Use a.align(b), or a.to_numpy() to go by position."
 )
 _OTHER_MEANING = (
-    "The objective calls .{0}() on an array that may come from a pandas object, where pandas "
-    "means {1}. Say which you mean with jnp.{0}(..., {2}=...)."
+    "The objective takes the {0} of an array that comes from a pandas object, where pandas means "
+    "{1}. For JAX's meaning, pass table.to_numpy() in args. For pandas', write {2}."
 )
+_SPREAD = _OTHER_MEANING.format("std or var", "ddof=1", "ddof=1")
+_TOTAL = _OTHER_MEANING.format("sum or mean", "one for each column", "axis=0")
 _BY_LABEL = (
     "The objective indexes an array that may come from a pandas object, where pandas would go by "
     "label and find another row. To go by position, pass table.reset_index(drop=True) in args."
 )
-_SPREADS, _REDUCTIONS = ("std", "var"), ("sum", "mean", "prod", "max", "min")
+_REDUCTIONS = "reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "std", "var"
 
 
 def is_table(leaf: Any) -> bool:
@@ -53,32 +56,30 @@ class Conversions:
             self._indexes.append(index)
         return jnp.asarray(values)
 
-    def require_same_meaning(self, jaxpr: Any) -> None:
-        """Raise if a method called on a table-shaped array means something else in pandas."""
-        if not self._shapes:
-            return
-        # Scalar reductions for which pandas would give one entry per column.
-        totals: dict[int, str] = {}
-        for equation in jaxpr.eqns:
-            shape = _shape(equation.invars[0]) if equation.invars else ()
-            name = internals.array_method(equation) if shape in self._shapes else None
+    def require_same_meaning(self, jaxpr: Any, tables: Sequence[Any] = ()) -> None:
+        """Raise if an operation on a table-shaped array would mean something else in pandas.
+
+        On the `tables` themselves a method is pandas' own, so an operation there is JAX's by name.
+        """
+        totals: set[int] = set()  # Scalars for which pandas would give one entry per column.
+        for equation in jaxpr.eqns if self._shapes else ():
+            name = str(equation.params.get("name", equation.primitive.name)).lstrip("_")
+            operand = equation.invars[0] if equation.invars else None
+            shape = _shape(operand)
+            derived = shape in self._shapes and not any(operand is table for table in tables)
             literals = [var.val for var in equation.invars if internals.is_literal(var)]
-            if name in _SPREADS and not any(map(np.any, literals)):
-                raise ChangedProblem(_OTHER_MEANING.format(name, "ddof=1", "ddof"))
-            if name == "getitem" and self._labels_differ(shape, _positions(equation, literals)):
+            if derived and name in ("std", "var") and not any(map(np.any, literals)):
+                raise ChangedProblem(_SPREAD)
+            indexes = derived and name in ("gather", "slice", "dynamic_slice")
+            if indexes and self._labels_differ(shape, _positions(equation, literals)):
                 raise ChangedProblem(_BY_LABEL)
-
             scalar = all(_shape(var) == () for var in equation.outvars)
-            total = next((totals[id(var)] for var in equation.invars if id(var) in totals), None)
-            if total and not scalar:
-                raise ChangedProblem(_OTHER_MEANING.format(total, "one for each column", "axis"))
-            if name in _SPREADS + _REDUCTIONS and scalar and len(shape) == 2:
-                total = name
-            totals |= {id(var): total for var in equation.outvars if total}
-
-            # Skip the insides of JAX's own reductions, whose cached traceback is that of their
-            # first call.
-            if str(equation.params.get("name")).lstrip("_") not in _SPREADS + _REDUCTIONS:
+            of_total = any(id(var) in totals for var in equation.invars)
+            if of_total and not scalar:
+                raise ChangedProblem(_TOTAL)
+            if of_total or (derived and name in _REDUCTIONS and scalar and len(shape) == 2):
+                totals.update(map(id, equation.outvars))
+            if not hasattr(jnp, name):  # The insides of JAX's own functions mean what they say.
                 for inner in internals.inner_jaxprs(equation):
                     self.require_same_meaning(inner)
 
@@ -103,4 +104,4 @@ def _positions(equation: Any, literals: list[Any]) -> Any:
 
 
 def _shape(var: Any) -> tuple[int, ...]:
-    return getattr(var.aval, "shape", ())
+    return getattr(getattr(var, "aval", None), "shape", ())

@@ -5,90 +5,75 @@ stand-ins that give the same results, or the call is refused.
 """
 
 import numbers
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg import pytrees
 from jaxcg.checks import ChangedProblem
 from jaxcg.problem import integers, sparse, tables
 from jaxcg.problem.conversions import Conversions, is_table
-from jaxcg.problem.tables import Table
 
 T = TypeVar("T")
-Convert = Callable[[Any, Conversions], Any]
 
-REFUSALS = TypeError, ValueError, AttributeError, LookupError, OverflowError
-_LARGEST_SIZE = 1000  # A larger integer is less likely to be needed for a shape or an index.
-_PASS_ARRAYS = "JAX could not trace the objective with these args. Try table.to_numpy()."
-
-
-class Reading(NamedTuple):
-    """One way to convert `args` before they are passed to the objective."""
-
-    convert: Convert
-    traced: tuple[type, ...] = (float, complex)  # Integers stay Python's, which never overflow.
-    wide_arrays: bool = False  # Whether NumPy's arrays of 64-bit integers stay NumPy's too.
-    floats_from: float = np.inf  # Python's integers of this size become floats.
-
-    def leaf(self, given: Any, traced: Any, conversions: Conversions) -> Any:
-        """What the objective gets for an array or a number."""
-        if isinstance(given, np.integer):
-            return traced if int in self.traced else given
-        if integers.too_large(given):
-            return Table(given, conversions)
-        return given if self.wide_arrays and integers.are_wide(given) else traced
-
-    def arguments(self, args: Any, conversions: Conversions) -> Any:
-        def widened(leaf: Any) -> Any:
-            return float(leaf) if type(leaf) is int and abs(leaf) >= self.floats_from else leaf
-
-        def node(part: Any) -> Any:
-            return self.convert(jax.tree.map(widened, part, is_leaf=_is_whole), conversions)
-
-        return jax.tree.map(node, args, is_leaf=lambda part: _is_whole(part) or _is_numbers(part))
+_REFUSALS = TypeError, ValueError, AttributeError, LookupError, OverflowError
+_PASS_ARRAYS = (
+    "JAX could not trace the objective with these args. Pass arrays: table.to_numpy(), "
+    "matrix.toarray() or np.asarray(numbers), and float(n) for an integer that grows large."
+)
 
 
-def first_accepted(attempt: Callable[[Reading], T], args: Any, convert: bool) -> T:
-    """The result of the first reading of `args` for which `attempt` succeeds.
-
-    If none does, raise the error from the mildest conversion.
-    """
-    errors: list[Exception] = []
-    firsts: dict[Convert, Exception] = {}
-    for reading in _readings(args, convert, errors):
-        try:
-            return attempt(reading)
-        except ChangedProblem:
+def as_passed_or_converted(trace: Callable[[bool], T], args: Any) -> T:
+    """`trace(False)`, or else `trace(True)` if `args` hold anything to convert."""
+    try:
+        return trace(False)
+    except ChangedProblem:
+        raise
+    except _REFUSALS as error:
+        if not (_has_objects(args) or any(map(_is_integer, jax.tree.leaves(args)))):
             raise
-        except REFUSALS as error:
-            errors.append(error)
-            firsts.setdefault(reading.convert, error)
-    chosen = firsts.get(_stand_in, errors[0]) if present(args) else errors[0]
-    if any(map(is_table, jax.tree.leaves(args))):
-        chosen.add_note(_PASS_ARRAYS)
-    raise chosen
+        first = error
+    try:
+        return trace(True)
+    except ChangedProblem:
+        raise
+    except _REFUSALS as error:
+        if not present(args):  # The fault is most likely the objective's own.
+            raise first from None
+        error.add_note(_PASS_ARRAYS)
+        raise
 
 
-def _readings(args: Any, convert: bool, errors: list[Exception]) -> Iterator[Reading]:
-    leaves = jax.tree.leaves(args)
-    conversions: list[Convert] = [lambda node, _: node]
-    if convert and (present(args) or any(map(_is_numbers, jax.tree.leaves(args, _is_numbers)))):
-        conversions += [_stand_in, _with_arrays, _plain_array]
-    wide = any(isinstance(leaf, np.ndarray) and integers.are_wide(leaf) for leaf in leaves)
-    scalars = any(type(leaf) is int or isinstance(leaf, np.integer) for leaf in leaves)
-    for conversion in conversions:
-        if wide:
-            yield Reading(conversion, wide_arrays=True)
-        yield Reading(conversion)
-        if scalars and isinstance(errors[-1], OverflowError):  # Too large for JAX's integers.
-            yield Reading(conversion, floats_from=0)
-            yield Reading(conversion, floats_from=_LARGEST_SIZE)
-        elif scalars and not isinstance(errors[-1], ValueError):
-            # The objective may take one for an array, as in n.astype(float).
-            yield Reading(conversion, (int, float, complex))
+def is_traced(leaf: Any) -> bool:
+    """Integers stay Python's and NumPy's, whose arithmetic does not wrap around at 32 bits."""
+    if isinstance(leaf, np.integer) or integers.are_wide(leaf):
+        return False
+    return pytrees.is_array(leaf) or type(leaf) in (float, complex, jax.ShapeDtypeStruct)
+
+
+def arguments(args: Any, converted: bool, conversions: Conversions) -> Any:
+    """What the objective gets."""
+    # Beside an object that needs converting, an integer is more likely a size than the obstacle.
+    as_floats = converted and not _has_objects(args)
+
+    def node(part: Any) -> Any:
+        if integers.too_large(part):
+            return tables.stand_in(part, conversions)
+        if not converted:
+            return part
+        if sparse.is_sparse(part):
+            return sparse.SparseMatrix(part)
+        if is_table(part) or _is_wide_array(part):
+            return tables.stand_in(part, conversions)
+        if _is_numbers(part):
+            indices = all(map(_is_integer, jax.tree.leaves(part)))
+            return tables.stand_in(part, conversions) if indices else _Numbers(part)
+        return np.float64(part) if as_floats and _is_integer(part) else part
+
+    return jax.tree.map(node, args, is_leaf=_is_numbers if converted else None)
 
 
 def present(args: Any) -> bool:
@@ -96,8 +81,17 @@ def present(args: Any) -> bool:
     return any(kind(leaf) for leaf in jax.tree.leaves(args) for kind in kinds)
 
 
-def _is_whole(node: Any) -> bool:
-    return isinstance(node, Table)
+def _has_objects(args: Any) -> bool:
+    nodes = jax.tree.leaves(args, _is_numbers)
+    return present(args) or any(_is_numbers(node) or _is_wide_array(node) for node in nodes)
+
+
+def _is_integer(leaf: Any) -> bool:
+    return type(leaf) is int or isinstance(leaf, np.integer)
+
+
+def _is_wide_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and integers.are_wide(leaf)
 
 
 def _is_numbers(node: Any) -> bool:
@@ -117,24 +111,3 @@ class _Numbers(list):
 jax.tree_util.register_pytree_node(
     _Numbers, lambda items: ([items.__jax_array__()], None), lambda _, arrays: arrays[0]
 )
-
-
-def _stand_in(node: Any, conversions: Conversions) -> Any:
-    if sparse.is_sparse(node):
-        return sparse.SparseMatrix(node)
-    if is_table(node):
-        return Table(node, conversions)
-    return _Numbers(node) if _is_numbers(node) else node
-
-
-def _with_arrays(node: Any, conversions: Conversions) -> Any:
-    """For the parts of JAX that take nothing but arrays, such as `lax` and indexing."""
-    if is_table(node):
-        return tables.as_columns(node, conversions)
-    return jnp.asarray(node) if _is_numbers(node) else _stand_in(node, conversions)
-
-
-def _plain_array(node: Any, conversions: Conversions) -> Any:
-    """A table as one array. A frame with numbered columns stays, or frame[0] would be a row."""
-    named = is_table(node) and all(isinstance(name, str) for name in getattr(node, "columns", ()))
-    return conversions.array(node) if named else _with_arrays(node, conversions)

@@ -27,7 +27,7 @@ class Lifted(NamedTuple):
 
     fun: Program  # Gives the value and the aux, or else a whole `Evaluation`.
     whole: Program | None  # Gives an `Evaluation`, if autodiff of `fun` will not do.
-    preconditioner: Callable[[Any], Any] | None
+    preconditioner: Program | None
     args: list[Any]
     x0: Any
     jac: bool  # Whether the gradient is the caller's.
@@ -41,15 +41,14 @@ class Lifted(NamedTuple):
         return self._run(self.fun, x)
 
     def precondition(self, gradient: Vector) -> Vector:
-        return _preconditioning(self.preconditioner, self.x0)(gradient)
+        assert self.preconditioner is not None
+        return self.preconditioner(gradient)
 
     def _run(self, program: Program, x: Vector) -> Any:
         return program(x, self.args, pytrees.split(self.x0, pytrees.is_array)[0])
 
 
-def lifted(
-    call: Call, member: Call | None = None, convert: bool = True, differentiable: bool = False
-) -> Call:
+def lifted(call: Call, member: Call | None = None, differentiable: bool = False) -> Call:
     """The call with its functions traced, for the shapes of one member if it is a batch.
 
     `differentiable` says that more than its gradient may be taken, as under any transformation.
@@ -63,69 +62,47 @@ def lifted(
         return call
     x = [_shape(leaf) for leaf in like.start]
     with sharding.mesh_of((x, pytrees.split(like.objective.args, pytrees.is_array)[0])):
-        fun, whole, is_traced = _lifted_objective(like.objective, x, convert, differentiable)
+        fun, whole = _lifted_objective(like.objective, x, differentiable)
         preconditioner = lifted_preconditioner(given.preconditioner, given.x0, x)
         value = fun.code.jaxpr.outvars[0].aval
         rules = lifted_rules(call.rules, vectors.real_dtype(value.dtype, *(v.dtype for v in x)))
-    args = pytrees.split(given.args, is_traced)[0]
+    pairs = zip(*map(jax.tree.leaves, (given.args, like.objective.args)), strict=True)
+    args = [leaf for leaf, member in pairs if foreign.is_traced(member)]
     objective = Lifted(fun, whole, preconditioner, args, given.x0, bool(given.jac))
     return call._replace(objective=objective, rules=rules)
 
 
 def _lifted_objective(
-    objective: Objective, x: list[Any], convert: bool, differentiable: bool
-) -> tuple[Program, Program | None, Callable[[Any], bool]]:
-    """Trace the objective with the first reading of `args` that it accepts, unconverted first."""
+    objective: Objective, x: list[Any], differentiable: bool
+) -> tuple[Program, Program | None]:
     constants, start = pytrees.split(objective.x0, _is_array)
+    arrays, layout = pytrees.split(objective.args, foreign.is_traced)
 
-    def attempt(reading: foreign.Reading) -> tuple[Program, Program | None, Callable[[Any], bool]]:
-        def is_traced(leaf: Any) -> bool:
-            return _is_array(leaf) or type(leaf) in reading.traced
+    def program(part: Callable, converted: bool, conversions: Conversions, rules: bool) -> Program:
+        def function(x: Vector, traced: list[Any], constants: list[Any]) -> Any:
+            args = foreign.arguments(layout.fill(traced), converted, conversions)
+            return part(objective._replace(args=args, x0=start.fill(constants)), x)
 
-        arrays, layout = pytrees.split(objective.args, is_traced)
+        return lift(function, x, arrays, constants, differentiable=rules)
 
-        def program(part: Callable[[Objective, Vector], Any], differentiable: bool) -> Program:
-            conversions = Conversions()
+    def trace(converted: bool) -> tuple[Program, Program | None]:
+        part, conversions = Objective.evaluate if objective.jac else Objective.value, Conversions()
+        fun = program(part, converted, conversions, differentiable)
+        inputs = fun.code.jaxpr.invars[: len(fun.numbers) - len(fun.code.places)]
+        conversions.require_same_meaning(fun.code.jaxpr, tables=inputs)
+        if objective.jac or not fun.code.custom_rules:
+            return fun, None
+        return fun, program(Objective.evaluate, converted, conversions, False)
 
-            def function(x: Vector, traced: list[Any], constants: list[Any]) -> Any:
-                pairs = zip(arrays, traced, strict=True)
-                args = layout.fill([reading.leaf(*pair, conversions) for pair in pairs])
-                args = reading.arguments(args, conversions)
-                return part(objective._replace(args=args, x0=start.fill(constants)), x)
-
-            made = lift(function, x, arrays, constants, differentiable=differentiable)
-            conversions.require_same_meaning(made.code.jaxpr)
-            return made
-
-        fun = program(Objective.evaluate if objective.jac else Objective.value, differentiable)
-        unseen = fun.code.custom_rules and not objective.jac
-        return fun, program(Objective.evaluate, False) if unseen else None, is_traced
-
-    return foreign.first_accepted(attempt, objective.args, convert)
+    return foreign.as_passed_or_converted(trace, objective.args)
 
 
-def lifted_preconditioner(preconditioner: Any, x0: Any, x: list[Any]) -> Any:
-    if preconditioner is None:
-        return None
-    wide = [_shape(leaf, vectors.wide_dtype(leaf.dtype)) for leaf in x]
-    program = lift(_preconditioning(preconditioner, x0), wide)
-    return Partial(_as_leaves, program)
-
-
-def preconditioning(objective: Objective | Lifted, x: list[Any]) -> Program | None:
+def lifted_preconditioner(preconditioner: Any, x0: Any, x: list[Any]) -> Program | None:
     """The preconditioner as a function of a vector, and as a pytree."""
-    given: Any = objective.preconditioner
-    if isinstance(objective, Objective):
-        given = lifted_preconditioner(given, objective.x0, x)
-    return given and given.args[0]
-
-
-def _preconditioning(preconditioner: Any, x0: Any) -> Callable[[Vector], Vector]:
-    return Objective(no_objective, False, False, preconditioner, (), x0).precondition
-
-
-def _as_leaves(program: Program, gradient: Any) -> dict[str, Vector]:
-    return {"leaves": program(gradient)}  # A bare list would be read as one array.
+    if preconditioner is None or isinstance(preconditioner, Program):
+        return preconditioner
+    wide = [_shape(leaf, vectors.wide_dtype(leaf.dtype)) for leaf in x]
+    return lift(Objective(no_objective, False, False, preconditioner, (), x0).precondition, wide)
 
 
 def lifted_rules(rules: Rules, dtype: Any) -> Rules:

@@ -88,7 +88,7 @@ def _places(jaxpr: Any) -> tuple[tuple[int, int], ...]:
         for column, operand in enumerate(equation.invars)
         if internals.is_literal(operand) and (equation.primitive.name, column) != ("pow", 1)
     )
-    return places if internals.new_variable and len(places) <= _MOST_LITERALS else ()
+    return places if len(places) <= _MOST_LITERALS else ()
 
 
 def _array(value: Any, atom: Any) -> Any:

@@ -1,7 +1,6 @@
 """A call for a batch, traced for one member and mapped over all."""
 
 import contextlib
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ from jax.sharding import Mesh
 
 from jaxcg import pytrees
 from jaxcg.backend import meshes
-from jaxcg.problem import axes, bounds, foreign, functions, integers
+from jaxcg.problem import axes, bounds, functions, integers
 from jaxcg.problem.call import Call
 
 
@@ -52,22 +51,15 @@ def read(
     splits: Callable[[Call, tuple[int, ...]], Any] = lambda *_: None,
 ) -> tuple[Call, tuple[int, ...], int]:
     """The call traced for one member, an axis for each of its leaves, and the size of the batch."""
-
-    def attempt(call: Call, convert: bool) -> tuple[Call, tuple[int, ...], int]:
-        leaf_axes, size = axes.of_call(call, x0, in_axes)
-        for leaf, axis in zip(jax.tree.leaves(call), leaf_axes, strict=True):
-            if axis != axes.SHARED:
-                integers.require_fit(leaf)
-        with meshes.on_one_device() if splits(call, leaf_axes) else contextlib.nullcontext():
-            traced = functions.lifted(call, axes.member(call, leaf_axes), convert, differentiable)
-        return traced, axes.carried_over(call, leaf_axes, traced), size
-
     if given_bounds is not None or l1 is not None:
         like = axes.unknowns(call, x0, in_axes)
         call = call._replace(box=bounds.read(given_bounds, x0, like, batched=True, l1=l1))
     args = axes.with_tables_as_arrays(call.objective.args, in_axes)
-    if any(map(operator.is_not, args, call.objective.args)):
-        # First try the tables unconverted, in case `fun` takes them as shared arguments.
-        with contextlib.suppress(*foreign.REFUSALS):
-            return attempt(call, convert=False)
-    return attempt(call._replace(objective=call.objective._replace(args=args)), convert=True)
+    call = call._replace(objective=call.objective._replace(args=args))
+    leaf_axes, size = axes.of_call(call, x0, in_axes)
+    for leaf, axis in zip(jax.tree.leaves(call), leaf_axes, strict=True):
+        if axis != axes.SHARED:
+            integers.require_fit(leaf)
+    with meshes.on_one_device() if splits(call, leaf_axes) else contextlib.nullcontext():
+        traced = functions.lifted(call, axes.member(call, leaf_axes), differentiable)
+    return traced, axes.carried_over(call, leaf_axes, traced), size

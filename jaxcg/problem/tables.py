@@ -18,14 +18,22 @@ _REFLECTED = "add", "sub", "mul", "matmul", "truediv", "floordiv", "mod", "pow",
 _OTHERS = "neg", "pos", "abs", "invert", "eq", "ne", "lt", "le", "gt", "ge", "contains", "call"
 
 
+def stand_in(given: Any, conversions: Conversions) -> "Table":
+    values = np.asarray(given) if is_table(given) or isinstance(given, list | np.ndarray) else None
+    numeric = values is not None and values.dtype.kind in "biufc" and not integers.too_large(values)
+    made: Any = values.view(_Numeric) if values is not None and numeric else Table()
+    made._given, made._conversions = given, conversions
+    return made
+
+
 class Table:
-    """A proxy for a table, for a method or accessor of one, or for integers too large for JAX."""
+    """A proxy for a table, for a method or accessor of one, or for NumPy's or Python's integers."""
 
     __array_priority__ = 10_000
     __hash__ = None  # type: ignore[assignment]
 
-    def __init__(self, given: Any, conversions: Conversions) -> None:
-        self._given, self._conversions = given, conversions
+    _given: Any
+    _conversions: Conversions
 
     def __jax_array__(self) -> jax.Array:
         return self._conversions.array(self._given)
@@ -76,21 +84,20 @@ class Table:
 
     def _wrapped(self, value: Any) -> Any:
         of_pandas = type(value).__module__.partition(".")[0] == "pandas"
-        wrap = is_table(value) or of_pandas or integers.too_large(value)
-        return type(self)(value, self._conversions) if wrap else value
+        wrap = (
+            is_table(value)
+            or of_pandas
+            or (isinstance(value, np.ndarray) and integers.are_wide(value))
+        )
+        return stand_in(value, self._conversions) if wrap else value
 
 
-class Columns(Table):
-    """A table whose columns of numbers are JAX arrays at once, as `lax` and an index need them."""
+class _Numeric(Table, np.ndarray):  # type: ignore[misc]
+    """A table of numbers is also a NumPy array, since `lax` and an index take nothing else."""
 
-    def _wrapped(self, value: Any) -> Any:
-        return as_columns(value, self._conversions) if is_table(value) else super()._wrapped(value)
-
-
-def as_columns(table: Any, conversions: Conversions) -> Any:
-    values = np.asarray(table) if np.ndim(table) == 1 else None
-    numbers = values is not None and values.dtype.kind in "biufc" and not integers.too_large(values)
-    return conversions.array(table) if numbers else Columns(table, conversions)
+    def __getattribute__(self, name: str) -> Any:
+        own = name.startswith("_") or name in ("dtype", "shape", "ndim", "size")
+        return super().__getattribute__(name) if own else self.__getattr__(name)
 
 
 def _is_opaque(node: Any) -> bool:
@@ -113,7 +120,7 @@ for _name in (*_REFLECTED, *(f"r{each}" for each in _REFLECTED), *_OTHERS):
     setattr(Table, f"__{_name}__", _forwarded(f"__{_name}__"))
 
 # It enters a jitted function, a loop or a `vmap` as a plain array.
-for _kind in (Table, Columns):
+for _kind in (Table, _Numeric):
     jax.tree_util.register_pytree_node(
         _kind, lambda table: ([table.__jax_array__()], None), lambda _, arrays: arrays[0]
     )

@@ -1,5 +1,6 @@
 """A call after tracing: its functions in `Problem`, and all of its numbers in `Inputs`."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 from jax import lax
@@ -13,7 +14,7 @@ from jaxcg.problem import work
 from jaxcg.problem.call import Call
 from jaxcg.problem.objective import Replay, traced_objective, traced_once
 from jaxcg.pytrees import Layout
-from jaxcg.solver import machine, penalty, records
+from jaxcg.solver import iteration, penalty, stored
 from jaxcg.solver.box import Box
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.records import Wanted
@@ -59,12 +60,18 @@ class Problem(NamedTuple):
     def wanted(self) -> Wanted:
         return Wanted(self.history, self.keep_state, self.watcher is not None)
 
-    def begin(self, inputs: Inputs) -> State:
-        shapes = self.evaluate.shapes
-        return machine.begin(self.solver(inputs), inputs.start, shapes, inputs.earlier, self.wanted)
+    def init(self, inputs: Inputs) -> State:
+        solver, like = self.solver(inputs), self.evaluate.shapes
+        return iteration.init(solver, inputs.start, like, self.wanted, inputs.earlier)
 
     def result(self, inputs: Inputs, end: State) -> Result:
-        return records.result(records.reported(self.solver(inputs), end))
+        return self.with_aux(inputs, iteration.result(self.solver(inputs), end))
+
+    def with_aux(self, inputs: Inputs, result: Result) -> Result:
+        """No aux is stored, and a continued run may end on its stored point."""
+        if result.aux is None or not stored.resumes(inputs.earlier, inputs.box):
+            return result
+        return dataclasses.replace(result, aux=self.evaluate(result.x, inputs.data).aux)
 
     def watch(self, inputs: Inputs, before: State, after: State) -> State:
         """The state `after`, halted if the callback asks for that."""

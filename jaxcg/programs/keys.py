@@ -16,6 +16,8 @@ import jax
 import jaxlib
 import numpy as np
 
+from jaxcg.backend import internals
+
 _PACKAGE = Path(__file__).parent.parent
 # Every other setting is part of the key, so that a new one in a later JAX cannot make a program
 # stale.
@@ -69,7 +71,8 @@ def _described(value: Any) -> Any:
 
 def _environment() -> tuple[Any, ...]:
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
-    return _SOURCES, versions, os.environ.get("XLA_FLAGS"), _processor()
+    flags = os.environ.get("XLA_FLAGS"), internals.compile_options()
+    return _SOURCES, versions, flags, _processor()
 
 
 def _sources() -> str | None:

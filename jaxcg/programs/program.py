@@ -66,7 +66,7 @@ class Program:
     def __init__(self, source: Source, context: Context) -> None:
         self._source, self._context = source, context
         kind, settings, device = context
-        stored = device.platform == kind == "cpu" and internals.serialize and internals.deserialize
+        stored = device.platform == kind == "cpu"
         self._folder = folder.location() if stored else None
         self._key = self._folder and keys.of(source, settings, device.id)
         self._compiled: Any = None
@@ -90,7 +90,7 @@ class Program:
             return False
         load, device = internals.deserialize, self._context.device
         self.shapes = results.shapes()
-        self._work = _in_background(lambda: load(*serialized, device.client, [device]))
+        self._work = in_background(lambda: load(*serialized, device.client, [device]))
         return True
 
     def _begin_compiling(self) -> None:
@@ -104,7 +104,7 @@ class Program:
         with target.assuming(target.Target(self._context.kind, alone=True)), modes.broadcasting():
             lowered = jitted.lower(*arguments.shapes())
         self.shapes = lowered.out_info
-        self._work = _in_background(lambda: self._compile(lowered, storing))
+        self._work = in_background(lambda: self._compile(lowered, storing))
 
     def _compile(self, lowered: Any, storing: bool) -> Any:
         options = _CPU_OPTIONS | ({} if self._source.optimized else _UNOPTIMIZED)
@@ -117,11 +117,18 @@ class Program:
 
 
 # Each program maps about a hundred regions of memory, and Linux allows a process 65,530.
-program = functools.lru_cache(maxsize=128)(Program)
-internals.clear_with_jax(program)
+_kept = functools.lru_cache(maxsize=128)(Program)
+internals.clear_with_jax(_kept)
+_tracing = threading.RLock()
 
 
-def _in_background(work: Callable[[], Any]) -> Future:
+def program(source: Source, context: Context) -> Program:
+    """The one program for these, however many threads ask for it at once."""
+    with _tracing:
+        return _kept(source, context)
+
+
+def in_background(work: Callable[[], Any], daemon: bool = False) -> Future:
     future: Future = Future()
     x64 = jax.enable_x64.value
 
@@ -133,7 +140,7 @@ def _in_background(work: Callable[[], Any]) -> Future:
             future.set_exception(error)
 
     try:
-        threading.Thread(target=run, name="jaxcg compiler").start()
+        threading.Thread(target=run, name="jaxcg compiler", daemon=daemon).start()
     except RuntimeError:  # No thread can be started, as during the interpreter's exit.
         run()
     return future

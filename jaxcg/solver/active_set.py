@@ -50,7 +50,7 @@ def on_path(
 
     slope, promised, achieved, largest, passed, nearest = vectors.reduce(
         terms,
-        path.gradient(x, box.tamed(x, gradient)),
+        path.gradient(x, box.finite_gradient(x, gradient)),
         path.gradient(state.x, state.gradient),
         free,
         without(stopped, direction),
@@ -97,9 +97,8 @@ def reached(
     )
     active, new = pressed, (joined > 0) | (among_active > 0) | (any_idled > 0)
     if not eager:
-        new = (
-            (joined > 0) | (among_active > among_free) | state.progress.in_place | state.line.retry
-        )
+        restarts = state.progress.in_place | state.line.from_check | ~state.trial.search.accepted
+        new = (joined > 0) | (among_active > among_free) | restarts
         active = select(new, pressed, rested)
     change = without(rested, vectors.subtract(*ends))
     return ActiveSet(active, without(active, steepest), change, chord, slope, old_slope, new)

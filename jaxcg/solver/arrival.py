@@ -14,7 +14,7 @@ from jaxcg.linesearch.search import Breakpoint, Outcome
 from jaxcg.solver import active_set, scaling
 from jaxcg.solver.active_set import ActiveSet
 from jaxcg.solver.box import along
-from jaxcg.solver.state import Solver, State
+from jaxcg.solver.state import Evaluation, Solver, State
 
 
 class Gradients(NamedTuple):
@@ -33,7 +33,7 @@ class End(NamedTuple):
     step: Scalar
     value: Scalar
     slope: Scalar
-    estimated: Scalar  # The point was interpolated, not evaluated.
+    interpolated: Scalar  # Whether the point was not evaluated.
     largest: Scalar  # max|g| of the free variables.
     norm: Scalar  # The norm that gtol bounds.
     scale: Scalar
@@ -70,12 +70,30 @@ def norm(solver: Solver, x: Vector, gradient: Vector, largest: Scalar) -> Scalar
     return solver.limits.norm(gradient, largest)
 
 
+def at_trial(solver: Solver, state: State, evaluation: Evaluation) -> State:
+    """The state with another evaluation at the trial point where its line search has ended."""
+    slope, largest, _ = slopes(solver, state, state.trial.x, evaluation.gradient)
+    trial = state.trial._replace(evaluation=evaluation, slope=slope, largest=largest)
+    return state._replace(trial=trial)
+
+
+def norm_at_trial(solver: Solver, state: State) -> Scalar:
+    """The norm that gtol bounds, at the trial point."""
+    x, gradient = state.trial.x, vectors.widen(state.trial.evaluation.gradient)
+    gradient = gradient if solver.box is None else solver.box.finite_gradient(x, gradient)
+    return norm(solver, x, gradient, vectors.largest(gradient, state.scale.dtype))
+
+
 def end_of_search(solver: Solver, state: State) -> End:
     trial, box, dtype = state.trial, solver.box, state.scale.dtype
     x, gradient = trial.x, vectors.widen(trial.evaluation.gradient)
-    gradient = gradient if box is None else box.tamed(x, gradient)
+    gradient = gradient if box is None else box.finite_gradient(x, gradient)
     step, value, slope = trial.search.step, trial.evaluation.value.astype(dtype), trial.slope
-    interpolate, largest, estimated = solver.linesearch.interpolate, trial.largest, jnp.bool(False)
+    interpolate, largest, interpolated = (
+        solver.linesearch.interpolate,
+        trial.largest,
+        jnp.bool(False),
+    )
     if interpolate:
         # On a quadratic the gradient is linear along the line, so its minimum costs no evaluation.
         ratio = state.line.slope / (state.line.slope - slope)
@@ -97,10 +115,10 @@ def end_of_search(solver: Solver, state: State) -> End:
     size, scale = norm(solver, x, gradient, largest), _scale(state, largest)
 
     if interpolate:
-        estimated = (trial.search.outcome == Outcome.QUADRATIC) & ~solver.limits.met(value, size)
-        estimated &= ~state.progress.in_place
+        interpolated = (trial.search.outcome == Outcome.QUADRATIC) & ~solver.limits.met(value, size)
+        interpolated &= ~state.progress.in_place
         x, gradient, (step, value, slope) = select(
-            estimated, minimum, (x, gradient, (step, value, slope))
+            interpolated, minimum, (x, gradient, (step, value, slope))
         )
 
     def terms(
@@ -118,10 +136,10 @@ def end_of_search(solver: Solver, state: State) -> End:
         terms, x, *seen, dtype=dtype, maxima=int(interpolate and fused)
     )
     if interpolate:
-        largest = select(estimated, maxima[0] if fused else at_minimum, largest)
+        largest = select(interpolated, maxima[0] if fused else at_minimum, largest)
         size = norm(solver, x, gradient, largest)
     preconditioned = None if solver.precondition is None else seen.preconditioned
-    scalars = step, value, slope, estimated, largest, size, scale, gx, gg, gy, yy
+    scalars = step, value, slope, interpolated, largest, size, scale, gx, gg, gy, yy
     return End(x, gradient, preconditioned, *scalars, active, seen)
 
 

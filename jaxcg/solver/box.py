@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.backend import vectors
+from jaxcg.backend import fingerprint, vectors
 from jaxcg.backend.scalars import Scalar
 from jaxcg.backend.vectors import Vector
 from jaxcg.curvature.probes import Room
@@ -31,6 +31,9 @@ class Box(NamedTuple):
 
     def map(self, change: Callable[[Vector], Vector]) -> "Box":
         return Box(change(self.lower), change(self.upper), self.l1 and change(self.l1))
+
+    def checksum(self) -> jax.Array:
+        return fingerprint.of(jax.tree.leaves(self))
 
     def each(self, function: Callable[..., jax.Array], *others: Vector) -> Vector:
         """`function(lower, upper, *others)`, leaf by leaf."""
@@ -76,6 +79,10 @@ class Box(NamedTuple):
         above = [jnp.where(x >= low, x, low) for x, low in zip(x, self.lower, strict=True)]
         return [jnp.where(x <= high, x, high) for x, high in zip(above, self.upper, strict=True)]
 
+    def moved_in(self, x: Vector) -> Vector:
+        """The projection of a start, in which a NaN stays."""
+        return [jnp.where(jnp.isnan(a), a, b) for a, b in zip(x, self.nearest(x), strict=True)]
+
     def including(self, x: Vector) -> "Box":
         lower, upper = list(map(jnp.minimum, self.lower, x)), list(map(jnp.maximum, self.upper, x))
         return self._replace(lower=lower, upper=upper)
@@ -116,7 +123,7 @@ class Box(NamedTuple):
 
         return self.each(leaf, x, self.free_part(x, gradient))
 
-    def tamed(self, x: Vector, gradient: Vector) -> Vector:
+    def finite_gradient(self, x: Vector, gradient: Vector) -> Vector:
         """The gradient, with ±1 in place of any entry that is not finite at an active bound."""
         return [
             jnp.where(active & ~jnp.isfinite(g), jnp.where(g > 0, 1, -jnp.ones_like(g)), g)

@@ -21,18 +21,15 @@ _LARGEST_CAP = 2**31 - 128  # The largest int32 that float32 holds.
 @dataclasses.dataclass(frozen=True)
 class Limits:
     gtol: Scalar
-    has_gtol: Any  # Without a gtol, the default stopping test applies.
     maxiter: Scalar
     maxfev: Scalar
+    # Without a gtol, the default stopping test applies.
+    has_gtol: bool = dataclasses.field(metadata={"static": True})
     euclidean: bool = dataclasses.field(metadata={"static": True})
     relative: bool = dataclasses.field(metadata={"static": True})
     # Whether the steps continue after the default stopping test is met, for as long as they make
     # progress. A positive `gtol` then ends them too, though success does not require it.
     persists: bool = dataclasses.field(default=False, metadata={"static": True})
-
-    @property
-    def ends_at_gtol(self) -> Any:
-        return self.has_gtol | (self.gtol > 0) if self.persists else self.has_gtol
 
     def met(self, value: Scalar, norm: Scalar) -> Scalar:
         return norm <= self.tolerance(value)
@@ -73,9 +70,9 @@ def make_limits(
     checks.require("gtol >= 0, or None for the default", lambda t: t >= 0, gtol=tolerance)
     return Limits(
         _rounded_down(tolerance, dtype),
-        np.bool(gtol is not None),
         _cap("maxiter", maxiter, 0),
         _cap("maxfev", maxfev, 1),
+        gtol is not None,
         norm == 2,
         bool(relative),
     )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.backend import fingerprint, sharding, vectors
+from jaxcg.backend import collectives, sharding, vectors
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.curvature.check import Check, Plan
@@ -21,8 +21,7 @@ from jaxcg.solver.result import Result
 from jaxcg.solver.termination import progress, report
 from jaxcg.solver.termination.criteria import Level
 from jaxcg.solver.termination.progress import Phase, Progress
-from jaxcg.solver.termination.report import Report
-from jaxcg.solver.termination.status import Events, decide
+from jaxcg.solver.termination.status import Events
 
 
 class Evaluation(NamedTuple):
@@ -40,10 +39,15 @@ class Solver(NamedTuple):
     linesearch: LineSearch
     limits: Limits
     box: Box | None = None
-    frozen: Mask | None = None  # The unknowns that a curvature check must not move.
+    frozen: Callable[["State"], Mask] | None = None  # What a curvature check must not move.
     # Whether the run may still interpolate. It is set by a caller whose own parameters stay at the
     # trial point when the run moves to an interpolated one.
     interpolates: Scalar | None = None
+
+    @property
+    def checks(self) -> bool:
+        """Whether the run has any use for a curvature check. If not, none is traced."""
+        return not self.limits.has_gtol or self.method.learns_scaling
 
     def longest_step(self, direction: Vector, scale: Scalar) -> Scalar:
         """The largest α that the caller's caps allow."""
@@ -54,8 +58,11 @@ class Solver(NamedTuple):
 
 
 def no_objective(x: Vector) -> Evaluation:
-    """A placeholder for `Solver.evaluate` where the caller supplies the evaluations."""
     raise AssertionError("This solver has nothing to evaluate.")
+
+
+# In the place of `Solver.evaluate`, this makes a solver a pytree of arrays.
+NO_OBJECTIVE = jax.tree_util.Partial(no_objective)
 
 
 class Trial(NamedTuple):
@@ -66,6 +73,9 @@ class Trial(NamedTuple):
     slope: Scalar
     largest: Scalar  # max|g|, if there is only one device.
     search: Search
+    # With a gtol: whether the search after the last restart has shown that x is next to the
+    # minimum along its line, so that only rounding or noise can have stopped the steps.
+    near_minimum: Scalar
 
 
 class Probing(NamedTuple):
@@ -87,6 +97,8 @@ class Records(NamedTuple):
 
 
 class State(NamedTuple):
+    """Users store these fields under their names: see `stored.py`."""
+
     x: Vector
     gradient: Vector
     preconditioned: Vector | None
@@ -100,7 +112,7 @@ class State(NamedTuple):
     line: Line
     progress: Progress
     trial: Trial
-    report: Report  # The figures of the last curvature check.
+    report: Any  # The figures of the last curvature check.
     box_checksum: Scalar | None = None  # Detects bounds that have changed between calls.
     probing: Probing | None = None  # Only during a check, so that no step carries it.
     halt: Scalar | None = None  # If the run can be told to stop: `RUNNING`, or why it was.
@@ -112,6 +124,11 @@ class State(NamedTuple):
         arrays = self.trial.evaluation.value, *self.gradient
         return max(float(jnp.finfo(array.dtype).eps) for array in arrays)
 
+    @property
+    def coarsest_epsilon(self) -> float:
+        """The relative precision of the values or of x, whichever is worse."""
+        return max(self.epsilon, *(float(jnp.finfo(leaf.dtype).eps) for leaf in self.x))
+
     def level(self, value: Scalar) -> Level:
         fall = select(self.progress.starting, 0, jnp.maximum(self.first_value - value, 0))
         return Level(value, fall, self.epsilon)
@@ -120,21 +137,22 @@ class State(NamedTuple):
 def start(solver: Solver, x0: Vector, shapes: Evaluation) -> State:
     """The state before the first evaluation, whose result will have these shapes."""
     method, box, blank = solver.method, solver.box, jax.tree.map(_zeros, shapes)
-    if box is not None:
-        x0 = [jnp.where(jnp.isnan(x), x, near) for x, near in zip(x0, box.nearest(x0), strict=True)]
+    # Of all the state, only the aux may differ between the devices of a shard_map.
+    blank, x0 = collectives.typed_like(blank, shapes), x0 if box is None else box.moved_in(x0)
     zeros = vectors.zeros_like(vectors.widen(x0))
     dtype = vectors.real_dtype(blank.value.dtype, *(leaf.dtype for leaf in x0))
-    zero = jnp.zeros((), dtype)
+    zero, no = jnp.zeros((), dtype), jnp.bool(False)
     line, counts = no_line(zero), progress.blank(dtype)
     # A maximum may skip a NaN.
     size = vectors.largest([select(jnp.isnan(x), jnp.inf, abs(x)) for x in x0], dtype)
     events = Events(
         invalid_bounds=box is not None and ~box.valid(), nonfinite_start=size == jnp.inf
     )
-    counts = counts._replace(status=decide(counts.status, events))
-    if box is not None:  # An empty box has no point to evaluate.
-        counts = counts._replace(phase=select(box.valid(), counts.phase, Phase.FINISH))
-        blank = blank._replace(value=select(box.valid(), blank.value, jnp.nan))
+    counts = progress.with_status(counts, events)
+    if box is not None:  # Nothing outside the box is evaluated.
+        usable = ~(events.invalid_bounds | events.nonfinite_start)
+        counts = counts._replace(phase=select(usable, counts.phase, Phase.FINISH))
+        blank = blank._replace(value=select(usable, blank.value, jnp.nan))
     return State(
         x=x0,
         gradient=zeros,
@@ -149,9 +167,9 @@ def start(solver: Solver, x0: Vector, shapes: Evaluation) -> State:
         first_value=zero,
         line=line,
         progress=counts,
-        trial=Trial(vectors.zeros_like(x0), blank, zero, zero, begin(line, zero, zero)),
+        trial=Trial(vectors.zeros_like(x0), blank, zero, zero, begin(line, zero, zero), no),
         report=report.blank(dtype),
-        box_checksum=box and fingerprint.of(jax.tree.leaves(box)),
+        box_checksum=box and box.checksum(),
     )
 
 

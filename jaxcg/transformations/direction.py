@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 
-from jaxcg.backend import target, vectors
+from jaxcg.backend import modes, vectors
 from jaxcg.backend.vectors import Vector
 from jaxcg.directions.method import Method
-from jaxcg.problem.caching import call_compiled
+from jaxcg.problem.caching import call_tailored
 from jaxcg.problem.call import MethodOption, check_preconditioner, named_rules
 from jaxcg.solver import arrival, stored
-from jaxcg.solver.state import Evaluation, State
-from jaxcg.transformations import iteration, trees
+from jaxcg.solver.state import Evaluation, Solver, State, start
+from jaxcg.transformations import request, trees
 from jaxcg.transformations.states import ScaleByCGState
 
 if TYPE_CHECKING:
@@ -52,24 +52,25 @@ def scale_by_cg(
     if isinstance(rules.method, Method) and rules.method.truncated_newton:
         warnings.warn(_NO_OBJECTIVE, stacklevel=2)
 
-    def options(params: Any) -> iteration.Options:
-        return iteration.options(params, rules, None, preconditioner)
-
+    @modes.for_solver()
     def init(params: Any) -> ScaleByCGState:
         params = trees.with_arrays(params)
         x = trees.unknowns(params)
         zero = jnp.zeros((), trees.scalar_dtype(x))
-        kept = _kept(iteration.blank(options(params).solver(), x, zero)) if x else {}
+        solver = x and request.solver_for(params, rules, None, preconditioner)
+        kept = _kept(start(solver, x, Evaluation(zero, x, None))) if solver else {}
         return stored.apart(ScaleByCGState(jnp.int32(0), stored.pack(kept)))
 
+    @modes.for_solver()
     def update(updates: Any, last: ScaleByCGState, params: Any = None) -> Any:
         if params is None:
             raise TypeError("jaxcg.scale_by_cg needs the parameters: update(grad, state, params).")
         if not trees.unknowns(params):
             return updates, last  # Everything is masked.
         stored.require_readable(last.solver)
-        given = options(params).lifted(), last.solver, trees.vector(updates, params)
-        direction, kept = target.tailored(call_compiled, _next_direction, given)
+        solver, x = request.solver_for(params, rules, None, preconditioner), trees.unknowns(params)
+        gradient = trees.vector(updates, params)
+        direction, kept = call_tailored(_next_direction, solver, x, gradient, last.solver)
         ascent = trees.updates([-leaf for leaf in direction], params)
         return ascent, ScaleByCGState(optax.safe_increment(last.count), kept)
 
@@ -82,22 +83,18 @@ def _kept(state: State) -> dict[str, Any]:
 
 
 def _next_direction(
-    given: tuple[iteration.Options, dict[str, Any], Vector], _: Any
+    solver: Solver, x: Vector, gradient: Vector, last: dict[str, Any]
 ) -> tuple[Vector, dict[str, Any]]:
-    options, last, gradient = given
-    solver, x = options.solver(), trees.unknowns(options.params)
     zero = jnp.zeros((), trees.scalar_dtype(x))
-    blank = iteration.blank(solver, x, zero)
-    kept = stored.unpack(last, _kept(blank), iteration.NEW_STATE)
+    blank = start(solver, x, Evaluation(zero, x, None))
+    kept = stored.unpack(last, _kept(blank), request.NEW_STATE)
     state = blank._replace(line=blank.line._replace(slope=kept.pop("slope")), **kept)
 
     s, d = vectors.subtract(vectors.widen(x), vectors.widen(state.x)), state.direction
     (sd, ss), (dd,) = vectors.dots(s, [d, s], zero.dtype), vectors.dots(d, [d], zero.dtype)
     along = sd > _LEAST_COSINE * jnp.sqrt(ss) * jnp.sqrt(dd)
-    state = state._replace(
-        trial=state.trial._replace(search=state.trial.search._replace(step=sd / dd))
-    )
-    state = iteration.arrived(solver, state, x, Evaluation(zero, gradient, None))
+    trial = state.trial._replace(x=x, search=state.trial.search._replace(step=sd / dd))
+    state = arrival.at_trial(solver, state._replace(trial=trial), Evaluation(zero, gradient, None))
     end = arrival.end_of_search(solver, state)
     heading, memory = solver.method.next_direction(
         state.memory, arrival.move(solver, state, end, d, ~along, ~along)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.backend import vectors
-from jaxcg.backend.scalars import Scalar, select
+from jaxcg.backend.scalars import Scalar
 from jaxcg.backend.vectors import Vector
 from jaxcg.solver.box import Box, Mask, anywhere
 from jaxcg.solver.state import State
@@ -32,7 +32,7 @@ def pinned(box: Box, x: Vector, frozen: Mask) -> Box:
     return box._replace(lower=lower, upper=upper)
 
 
-def meant(box: Box, state: State, x: Vector) -> Vector:
+def snapped(box: Box, state: State, x: Vector) -> Vector:
     """The parameters, set to a bound where the last step aimed at it and rounding fell short."""
     aim = box.nearest(vectors.along(state.x, state.trial.search.step, state.direction))
 
@@ -45,12 +45,3 @@ def meant(box: Box, state: State, x: Vector) -> Vector:
 
 def fell_short(box: Box, aim: Vector, x: Vector) -> Scalar:
     return anywhere([on & (a != b) for on, a, b in zip(box.touching(aim), aim, x, strict=True)])
-
-
-def entry(box: Box, x: Vector, value: Scalar, gradient: Vector) -> tuple[Scalar, Vector]:
-    """Whether the parameters must first be moved into the box or off its bounds, and where to."""
-    outside = anywhere(box.outside(x))
-    broken = ~jnp.isfinite(value) | anywhere([~jnp.isfinite(leaf) for leaf in gradient])
-    inside = select(outside, box.nearest(x), box.inwards(x))
-    moves = anywhere([a != b for a, b in zip(inside, x, strict=True)])
-    return outside | broken & moves, inside

@@ -1,65 +1,85 @@
-"""The arguments of one call to `update`: checked, traced, and compared with the last call's."""
+"""The arguments of one call to `update`, checked and traced, and the solver that they are for."""
 
+import dataclasses
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxcg.backend import collectives, control, fingerprint, vectors
-from jaxcg.backend.scalars import Scalar, select
+from jaxcg import pytrees
+from jaxcg.backend import collectives, fingerprint, internals, vectors
+from jaxcg.backend.scalars import Number, Scalar, as_dtype
 from jaxcg.backend.vectors import Vector
-from jaxcg.problem.objective import Objective, Replay, traced_objective
+from jaxcg.problem import functions
+from jaxcg.problem.call import Rules
+from jaxcg.problem.lifting import Program, lift
+from jaxcg.problem.objective import Objective, traced_objective
 from jaxcg.solver import penalty, stored
 from jaxcg.solver.box import Box, Mask, without
-from jaxcg.solver.state import Evaluation
-from jaxcg.transformations import changes, landing, trees
+from jaxcg.solver.limits import Limits, make_limits
+from jaxcg.solver.state import NO_OBJECTIVE, Evaluation, Solver
+from jaxcg.transformations import landing, trees
 
+NEW_STATE = "Call init again for these parameters."
 _THE_CALL = """{name} searches along a line, so it needs {missing}. Call it like this:
-
     value, grad = jax.value_and_grad(loss)(params)
     updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
-
 With nnx.Optimizer, pass the same three keywords to optimizer.update(model, grad, ...).
 If a library makes this call for you, as NumPyro's SVI and GPJax's fit do, use jaxcg.minimize
 on the loss instead: docs/recipes.md shows how."""
-
 _MASKED = """value_fn failed on masked parameters, which hold a MaskedNode for each frozen leaf.
 Let value_fn fill those in, or freeze with optax.chain(optax.freeze(mask), {name}(...))."""
 
 
-class Request(NamedTuple):
-    x: Vector
-    value: Scalar
-    gradient: Vector  # `grad`, which the caller has conjugated.
-    updates: Vector
-    replay: Replay
-    data: list[Any]
-    data_checksum: Scalar
-    epsilon: float  # The relative precision of the objective.
-    moved: Scalar  # Whether the parameters or the objective are not those of the last step.
-    # Whether the caller passed the last step's value although `moved` is set. `value` and
-    # `gradient` have then been evaluated again.
-    stale: Scalar
-    box: Box | None = None
-    zeroed: Mask | None = None  # The leaves whose updates are all 0, if those were transformed.
+def limits(gtol: Number | None, dtype: Any) -> Limits:
+    """The limits of an optimizer's run, which has no caps because the caller's loop sets them.
 
-    @property
-    def transformed(self) -> bool:
-        """Whether an earlier transformation may have made the updates differ from the gradient."""
-        return self.zeroed is not None
+    The run continues after the default test, since that loop may have a tighter one of its own.
+    """
+    made = make_limits(gtol, math.inf, False, math.inf, None, dtype)
+    return dataclasses.replace(made, persists=gtol is None)
+
+
+def solver_for(
+    params: Any, rules: Rules, gtol: Number | None = None, preconditioner: Any = None
+) -> Solver:
+    """A solver without an objective, as a pytree of arrays."""
+    x = trees.unknowns(params)
+    dtype, places = trees.scalar_dtype(x), pytrees.with_unknowns(params, [0.0] * len(x))
+    precondition = functions.lifted_preconditioner(preconditioner, places, x)
+    rules = functions.lifted_rules(as_dtype(rules, dtype), dtype)
+    fitted = rules.fit(x, precondition is not None, dtype, work=None)
+    return Solver(NO_OBJECTIVE, precondition, *fitted, limits(gtol, dtype))
+
+
+class Request(NamedTuple):
+    """Any L1 penalty is part of all these values and gradients."""
+
+    x: Vector
+    given: Evaluation  # `value` and `grad`, which the caller has conjugated.
+    known: Evaluation  # The ones that the last update ended on.
+    updates: Vector
+    # The leaves whose updates are all 0, if an earlier transformation may have changed the updates.
+    zeroed: Mask | None
+    objective: Program
+    data_checksum: Scalar
+    suspect: Scalar  # Whether the parameters or the objective may not be those of the last update.
+    box: Box | None  # With the frozen unknowns fixed.
 
     def evaluate(self, x: Vector) -> Evaluation:
         """Evaluate at the rounded point that the caller reaches by adding the update towards x."""
         x = trees.rounded_sum(self.x, self.change(x))
         if self.box is None:
-            return self.replay(x, self.data)
+            return self.objective(x)
         x = self.box.nearest(x)  # From far outside a narrow box, the rounded sum can miss the box.
-        value, gradient, aux = self.replay(x, self.data)
-        return Evaluation(value, self.box.tamed(x, gradient), aux)
+        value, gradient, aux = self.objective(x)
+        return Evaluation(value, self.box.finite_gradient(x, gradient), aux)
 
     def change(self, x: Vector) -> Vector:
         """The update that leads closest to x without leaving the box."""
@@ -67,18 +87,8 @@ class Request(NamedTuple):
         return change if self.box is None else landing.within(self.box, self.x, change)
 
     def checksum(self, change: Vector) -> Scalar:
-        """The checksum of the next parameters and of all the data that the objective reads."""
+        """The checksum of the next parameters and of the numbers that the objective reads."""
         return fingerprint.of([self.data_checksum, *trees.rounded_sum(self.x, change)])
-
-    def frozen(self, true_gradient: Vector) -> Mask:
-        """The unknowns whose update is 0 because the caller masked it, and not by symmetry."""
-        parts = zip(self.updates, self.gradient, true_gradient, strict=True)
-        masked = [(update == 0) & ((g != 0) | (true != 0)) for update, g, true in parts]
-        return masked if self.zeroed is None else list(map(jnp.logical_or, masked, self.zeroed))
-
-    def widened(self, evaluation: Evaluation) -> Evaluation:
-        value, gradient, _ = evaluation
-        return Evaluation(value.astype(self.value.dtype), vectors.widen(gradient), None)
 
 
 def checked(
@@ -98,14 +108,48 @@ def checked(
         raise TypeError(_THE_CALL.format(name=name, missing=" and ".join(missing)))
     if not callable(value_fn):
         raise TypeError(_THE_CALL.format(name=name, missing="value_fn to be the loss function"))
-
     if isinstance(value, tuple | list):
         raise TypeError(_THE_CALL.format(name=name, missing="value to be the loss without its aux"))
-
     stored.require_readable(last.solver)
-    x, extra = trees.unknowns(params), _taken_by(value_fn, extra)
-    dtype, weights = trees.scalar_dtype(x), penalty.weights_of(box)
-    objective = Objective(functools.partial(value_fn, **extra), False, has_aux, None, (), params)
+
+    x, weights = trees.unknowns(params), penalty.weights_of(box)
+    fun = functools.partial(value_fn, **_taken_by(value_fn, extra))
+    objective, precise, data_checksum = _traced(name, fun, has_aux, params, weights)
+
+    def evaluation(value: Any, gradient: Vector) -> Evaluation:
+        value = jnp.asarray(value).astype(precise).reshape(())
+        value, gradient, _ = penalty.added(weights, x, Evaluation(value, gradient, None))
+        gradient = gradient if box is None else box.finite_gradient(x, gradient)
+        return Evaluation(value, trees.narrowed(gradient, params), None)
+
+    gradient = trees.vector(updates if grad is None else grad, params)
+    steps = trees.vector(updates, params)
+    pairs = zip(jax.tree.leaves(updates), jax.tree.leaves(grad), strict=False)
+    untouched = [update is leaf for update, leaf in pairs]
+    zeroed = None if untouched and all(untouched) else [(a == 0) & ~a.any() for a in steps]
+    if box is not None:
+        frozen = zeroed and _masked(steps, gradient, zeroed, any(untouched))
+        box = landing.pinned(box, x, frozen) if frozen else box
+        if weights is not None:
+            slopes = vectors.widen(penalty.slopes(weights, x))
+            steps = vectors.add(steps, without(frozen, slopes) if frozen else slopes)
+        steps = box.finite_gradient(x, steps)
+    given = evaluation(value, gradient)
+    known = evaluation(last.value, trees.stored_gradient(last.grad, params))
+    collectives.require_shared((given, steps))
+
+    suspect: Any = np.True_  # Outside `jit`, any Python code may have run since the last update.
+    if internals.tracing():
+        suspect = fingerprint.of([data_checksum, *x]) != last.solver.get("checksum", np.uint32(0))
+    return Request(x, given, known, steps, zeroed, objective, data_checksum, suspect, box)
+
+
+def _traced(
+    name: str, fun: Callable[..., Any], has_aux: bool, params: Any, weights: Vector | None
+) -> tuple[Program, Any, Scalar]:
+    """The objective, the dtype of its value, and a checksum of the numbers that it reads."""
+    x, objective = trees.unknowns(params), Objective(fun, False, has_aux, None, (), params)
+    dtype = trees.scalar_dtype(x)
 
     def evaluate(x: Vector) -> Evaluation:
         value, gradient, _ = penalty.added(weights, x, objective.evaluate(x))
@@ -118,32 +162,12 @@ def checked(
         if trees.has_masked_leaves(params):
             raise TypeError(_MASKED.format(name=name)) from error
         raise
-    value = jnp.asarray(value).astype(dtype).reshape(())
-    gradient = trees.vector(updates if grad is None else grad, params)
-    steps = trees.vector(updates, params)
-    pairs = zip(jax.tree.leaves(updates), jax.tree.leaves(grad), strict=False)
-    untouched = [update is leaf for update, leaf in pairs]
-    zeroed = None if untouched and all(untouched) else [(a == 0) & ~a.any() for a in steps]
-    if box is not None:
-        frozen = zeroed and _masked(steps, gradient, zeroed, any(untouched))
-        box = landing.pinned(box, x, frozen) if frozen else box
-        if weights is not None:
-            value, gradient, _ = penalty.added(weights, x, Evaluation(value, gradient, None))
-            slopes = vectors.widen(penalty.slopes(weights, x))
-            steps = vectors.add(steps, without(frozen, slopes) if frozen else slopes)
-        gradient, steps = box.tamed(x, gradient), box.tamed(x, steps)
-    collectives.require_shared((value, gradient, steps))
-    # Devices that share an objective must all re-evaluate it if the data on any have changed.
-    data_checksum = fingerprint.of_objective(replay.jaxpr, data)
-    if axes := collectives.varying(data_checksum) or collectives.unchecked_axes(replay.jaxpr):
-        data_checksum = lax.psum(data_checksum, axes)
-    epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in (replay.shapes.value, *x))
-    no = jnp.bool(False)
-    request = Request(
-        x, value, gradient, steps, replay, data, data_checksum, epsilon, no, no, box, zeroed
-    )
-    before = trees.stored_evaluation(trees.penalized(last, weights, params), params)
-    return _compared(request, last.solver["mark"], before)
+    program = lift(lambda x: replay(x, data), x)
+    checksum = fingerprint.of_data(program.code.opened(), program.numbers)
+    # Devices that share an objective must all evaluate it if the data on any have changed.
+    if axes := collectives.varying(checksum) or collectives.unchecked_axes(replay.jaxpr):
+        checksum = lax.psum(checksum, axes)
+    return program, replay.shapes.value.dtype, checksum
 
 
 def _masked(steps: Vector, gradient: Vector, zeroed: Mask, by_leaves: bool) -> Mask:
@@ -154,25 +178,6 @@ def _masked(steps: Vector, gradient: Vector, zeroed: Mask, by_leaves: bool) -> M
     """
     parts = zip(steps, gradient, zeroed, strict=True)
     return [(step == 0) & (g != 0) | zero & (by_leaves | (g != 0).any()) for step, g, zero in parts]
-
-
-def _compared(request: Request, checksum: Scalar, last: Evaluation) -> Request:
-    """The request with `moved` and `stale` set, and with any stale evaluation replaced."""
-    x, doubt = request.x, request.value == last.value
-    updates = "updates" if request.transformed else "gradient"  # One vector may serve as both.
-
-    def compared(seen: dict[str, Any]) -> dict[str, Any]:
-        given = Evaluation(seen["value"], seen["gradient"], None)
-        now = control.at_most_once(doubt, lambda _: request.widened(request.evaluate(x)), given)
-        moved = changes.differ(x, last, now, request.epsilon)
-        renewed = changes.renewed(seen[updates], given.gradient, now.gradient)
-        new = {"value": now.value, "gradient": now.gradient, updates: renewed}
-        return select(moved & doubt, seen | new, seen) | {"moved": moved, "stale": moved & doubt}
-
-    names = "value", "gradient", updates, "moved", "stale"
-    suspect = fingerprint.of([request.data_checksum, *x]) != checksum
-    seen = control.at_most_once(suspect, compared, {n: getattr(request, n) for n in names})
-    return request._replace(**seen | {"updates": seen[updates]})
 
 
 def _taken_by(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:

@@ -1,23 +1,24 @@
 """`scale_by_hager_zhang_linesearch`: the line search alone, along any direction."""
 
 import dataclasses
-import functools
 import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxcg import checks
-from jaxcg.backend import target, vectors
-from jaxcg.backend.scalars import Scalar, as_dtype, clip, select
-from jaxcg.directions import names
+from jaxcg.backend import modes, vectors
+from jaxcg.backend.scalars import Scalar, clip, select
+from jaxcg.backend.vectors import Vector
 from jaxcg.linesearch import search as searches
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.linesearch.search import Line
+from jaxcg.linesearch.search import Line, Outcome
+from jaxcg.problem.caching import call_tailored
 from jaxcg.problem.call import named_rules
-from jaxcg.solver import state, stored
-from jaxcg.solver.state import Solver
-from jaxcg.transformations import iteration, request, stepping, trees
+from jaxcg.solver import changes, iteration, stored
+from jaxcg.solver.state import Solver, start
+from jaxcg.solver.termination.progress import Phase
+from jaxcg.transformations import request, trees
 from jaxcg.transformations.request import Request
 from jaxcg.transformations.states import ScaleByHagerZhangState, SearchInfo
 
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
 _TRUST_IN_ONE = {"auto": math.log(4), "one": math.inf, "keep": -math.inf}
 _MEMORY_OF_LENGTHS = 0.8
 _FARTHEST = math.log(100)
-_UNUSED: Any = names.method("FR")  # A state needs a method. This one holds no vector.
 
 
 class _Memory(NamedTuple):
@@ -36,7 +36,6 @@ class _Memory(NamedTuple):
 
     line: Line
     length: Scalar  # A running mean of the logarithm of the best step along each line.
-    mark: Scalar
 
 
 def scale_by_hager_zhang_linesearch(
@@ -69,9 +68,10 @@ def scale_by_hager_zhang_linesearch(
     """
     import optax
 
-    conditions: Any = named_rules("auto", linesearch or "wolfe").linesearch
+    rules = named_rules("FR", linesearch or "wolfe")  # A state needs a method, though unused.
     trust = checks.look_up("initial_guess_strategy", initial_guess_strategy, _TRUST_IN_ONE)
 
+    @modes.for_solver()
     def init(params: Any) -> ScaleByHagerZhangState:
         params = trees.with_arrays(params)
         x = trees.unknowns(params)
@@ -79,12 +79,13 @@ def scale_by_hager_zhang_linesearch(
         state = ScaleByHagerZhangState(
             learning_rate=zero + 1,
             value=zero + jnp.inf,
-            grad=trees.stored_gradient(vectors.zeros_like(x), params),
+            grad=trees.as_grad(vectors.zeros_like(x), params),
             info=SearchInfo(jnp.int32(0), jnp.bool(False)),
-            solver=stored.pack(_blank(zero)),
+            solver=stored.pack(_blank(zero)) | {"checksum": jnp.uint32(0)},
         )
         return stored.apart(state)
 
+    @modes.for_solver()
     def update(
         updates: Any, last: ScaleByHagerZhangState, params: Any = None, **keywords: Any
     ) -> Any:
@@ -92,71 +93,68 @@ def scale_by_hager_zhang_linesearch(
             return updates, last  # Everything is masked.
         name = "jaxcg.scale_by_hager_zhang_linesearch"
         given = request.checked(name, has_aux, updates, last, params, keywords)
-        memory = stored.unpack(last.solver, _blank(given.value), iteration.NEW_STATE)
-        search = functools.partial(_search, trust)
-        step = target.tailored(search, as_dtype(conditions, given.value.dtype), given, memory, last)
-
-        change, line = step.change(given), step.line
-        best = step.trial.search.step * line.slope / (line.slope - step.trial.slope)
-        length = clip(
-            jnp.log(select(best > 0, best, step.trial.search.step)), -_FARTHEST, _FARTHEST
-        )
-        length = memory.length + (1 - _MEMORY_OF_LENGTHS) * (length - memory.length)
-        checksum = given.checksum(change)
-        value, gradient, _ = step.trial.evaluation
-        return trees.updates(change, params), ScaleByHagerZhangState(
-            learning_rate=step.trial.search.step,
-            value=value.astype(given.value.dtype),
-            grad=trees.stored_gradient(gradient, params),
-            info=step.info(jnp.bool(True)),
-            solver=stored.pack(
-                _Memory(line, select(step.trial.search.accepted, length, memory.length), checksum)
-            ),
-        )
+        solver, last = request.solver_for(params, rules), last._replace(grad=None)
+        change, now = call_tailored(_search, trust, solver, given, last)
+        return trees.updates(change, params), now._replace(grad=trees.as_grad(now.grad, params))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _blank(like: Scalar) -> _Memory:
-    zero = jnp.zeros_like(like)
-    return _Memory(searches.no_line(zero), zero, jnp.uint32(0))
+def _blank(zero: Scalar) -> _Memory:
+    return _Memory(searches.no_line(zero), zero)
 
 
 def _search(
-    trust: float,
-    conditions: LineSearch,
-    given: Request,
-    memory: _Memory,
-    last: ScaleByHagerZhangState,
-) -> stepping.Step:
-    zero = jnp.zeros_like(given.value)
-    (slope,) = vectors.dots(given.gradient, [given.updates], zero.dtype)
+    trust: float, solver: Solver, given: Request, last: ScaleByHagerZhangState
+) -> tuple[Vector, ScaleByHagerZhangState]:
+    """The update and the new state, whose `grad` is a vector."""
+    solver, state = solver._replace(evaluate=given.evaluate), start(solver, given.x, given.given)
+    zero, conditions = jnp.zeros_like(state.scale), solver.linesearch
+    memory = stored.unpack(last.solver, _blank(zero), request.NEW_STATE)
+    trial = state.trial._replace(x=given.x, evaluation=given.known)
+    searching = state.progress._replace(phase=jnp.int32(Phase.SEARCH))
+    state = state._replace(direction=given.updates, progress=searching, trial=trial)
+
+    def slope_of(gradient: Vector) -> Scalar:
+        return vectors.dots(vectors.widen(gradient), [given.updates], zero.dtype)[0]
+
+    # With no way down, no trial would show that the objective has changed.
+    suspect = given.suspect | (slope_of(given.given.gradient) >= 0)
+    here, changed = changes.refreshed(solver, state, given.given, suspect)
+    value, slope = here.value.astype(zero.dtype), slope_of(here.gradient)
     # What was learnt of the values holds only for the same objective.
     before = select(
-        given.moved | ~jnp.isfinite(memory.line.average), searches.no_line(zero), memory.line
+        changed | ~jnp.isfinite(memory.line.average), searches.no_line(zero), memory.line
     )
-    line, _ = searches.next_line(before, zero, given.value, slope, jnp.bool(False))
+    line, _ = searches.next_line(before, zero, value, slope)
 
     unit = abs(memory.length) < trust
     first = searches.next_step(last.learning_rate, memory.line.slope, slope)
     first = first / (1 if conditions.shrink is None else conditions.shrink)
     first = select(unit | ~((first > 0) & (memory.line.slope < 0)), 1, first)
-    if conditions.initial_step is not None:
-        first = jnp.asarray(conditions.initial_step)
-    conditions = dataclasses.replace(
-        conditions,
-        first=select(unit, jnp.inf, jnp.asarray(conditions.first)),
-        second=select(unit, jnp.inf, jnp.asarray(conditions.second)),
-    )
+    first = first if conditions.initial_step is None else jnp.asarray(conditions.initial_step)
+    first = jnp.minimum(first, solver.longest_step(given.updates, state.scale))
+    strictness = jnp.asarray(conditions.first), jnp.asarray(conditions.second)
+    strictness = select(unit, (jnp.inf, jnp.inf), strictness)
+    conditions = dataclasses.replace(conditions, first=strictness[0], second=strictness[1])
 
-    limits = iteration.limits(None, zero.dtype)
-    solver = Solver(given.evaluate, None, _UNUSED, conditions, limits)
-    start = state.start(solver, given.x, given.replay.shapes)
-    longest = solver.longest_step(given.updates, start.scale)
-    search = searches.begin(line, jnp.minimum(first, longest), zero)
-    start = start._replace(
-        direction=given.updates, line=line, trial=start.trial._replace(search=search)
+    downhill = (slope < 0) & jnp.isfinite(slope + value)
+    search = searches.begin(line, first, zero)
+    over = search._replace(outcome=jnp.int32(Outcome.FAILED), step=zero, trials=jnp.int32(1))
+    trial = trial._replace(evaluation=here, slope=slope, search=select(downhill, search, over))
+    state = state._replace(line=line, trial=trial)
+    end = iteration.search(solver._replace(linesearch=conditions), state).trial
+
+    step, accepted, change = end.search.step, end.search.accepted, given.change(end.x)
+    best = step * slope / (slope - end.slope)
+    length = clip(jnp.log(select(best > 0, best, step)), -_FARTHEST, _FARTHEST)
+    length = memory.length + (1 - _MEMORY_OF_LENGTHS) * (length - memory.length)
+    memory = _Memory(line, select(accepted, length, memory.length))
+    change = select(downhill, change, [0] * len(change))
+    return change, ScaleByHagerZhangState(
+        learning_rate=step,
+        value=end.evaluation.value.astype(zero.dtype),
+        grad=end.evaluation.gradient,
+        info=SearchInfo(select(downhill, end.search.trials, 0), ~accepted & (slope != 0)),
+        solver=stored.pack(memory) | {"checksum": given.checksum(change)},
     )
-    # With no way down, only an evaluation can show that the objective is still the same.
-    doubt = (slope >= 0) & (given.value == last.value)
-    return stepping.take(solver, start, given, jnp.bool(True), doubt)

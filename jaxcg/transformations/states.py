@@ -1,4 +1,4 @@
-"""The optimizer states. Users store these, so their layout is fixed: see `solver/stored.py`.
+"""The optimizer states. Users store these: see `solver/stored.py`.
 
 The field names are optax's, for `optax.tree.get`. None of them may occur twice in a state,
 which is one more reason why `solver` is a flat dict.

@@ -9,8 +9,6 @@ from jax import lax
 from jaxcg import pytrees
 from jaxcg.backend import vectors
 from jaxcg.backend.vectors import Vector
-from jaxcg.solver import penalty
-from jaxcg.solver.state import Evaluation
 
 
 def with_arrays(params: Any) -> Any:
@@ -54,28 +52,20 @@ def updates(step: Vector, params: Any) -> Any:
     return jax.tree.map(entry, params)
 
 
-def stored_gradient(gradient: Vector, params: Any) -> Any:
+def as_grad(gradient: Vector, params: Any) -> Any:
     """A gradient as `jax.grad` gives it."""
     leaves = [leaf.conj() for leaf in narrowed(gradient, params)]
     return pytrees.with_unknowns(params, leaves, keep_others=False)
 
 
-def stored_evaluation(state: Any, params: Any) -> Evaluation:
-    """The value and the gradient in an optimizer's state, as the solver holds them."""
-    x = unknowns(params)
-    pairs = zip(jax.tree.leaves(state.grad), vectors.widen(x), strict=False)
+def stored_gradient(grad: Any, params: Any) -> Vector:
+    """The gradient in an optimizer's state, as the solver holds it."""
+    x = vectors.widen(unknowns(params))
+    pairs = zip(jax.tree.leaves(grad), x, strict=False)
     gradient = [jnp.conj(leaf).astype(like.dtype) for leaf, like in pairs]
     if [leaf.shape for leaf in gradient] != [leaf.shape for leaf in x]:
         raise ValueError("This state was made for other unknowns. Call init again for these.")
-    return Evaluation(jnp.asarray(state.value).astype(scalar_dtype(x)), gradient, None)
-
-
-def penalized(state: Any, weights: Vector | None, params: Any) -> Any:
-    """An optimizer's state, with an L1 penalty added to its value and its gradient."""
-    if weights is None:
-        return state
-    value, gradient, _ = penalty.added(weights, unknowns(params), stored_evaluation(state, params))
-    return state._replace(value=value, grad=stored_gradient(gradient, params))
+    return gradient
 
 
 def change(x: Vector, target: Vector) -> Vector:

@@ -11,7 +11,7 @@ from jax.experimental import io_callback
 from jaxcg import pytrees
 from jaxcg.backend import vectors
 from jaxcg.backend.scalars import Scalar
-from jaxcg.solver import machine
+from jaxcg.solver import iteration
 from jaxcg.solver.result import Result, restored
 from jaxcg.solver.state import State
 from jaxcg.solver.termination.status import Status
@@ -55,7 +55,7 @@ class Watcher:
         if self.callback is None:  # With no answer to wait for, it also works under `checkpoint`.
             jax.debug.callback(hear, *news)
             return after
-        return machine.halt(after, io_callback(hear, jax.ShapeDtypeStruct((), "int32"), *news))
+        return iteration.halt(after, io_callback(hear, jax.ShapeDtypeStruct((), "int32"), *news))
 
 
 def readings(state: State) -> tuple[Scalar, Scalar, Scalar]:

@@ -237,3 +237,20 @@ def test_results_print_readably():
 def test_a_wrong_call_names_the_cause_and_the_fix(changes, error, advice):
     with pytest.raises(error, match=advice):
         jaxcg.minimize(**{"fun": rosenbrock, "x0": [1.0, 2.0]} | changes)
+
+
+@pytest.mark.parametrize("bounds", [None, (0, 5)])
+def test_a_start_with_a_nan_and_a_penalty(bounds):
+    result = jaxcg.minimize(lambda x: x @ x, [np.nan, 3], l1=0.1, bounds=bounds, gtol=1e-6)
+    assert result.status == Status.NONFINITE_START
+    np.testing.assert_array_equal(result.x, [np.nan, 3])
+
+
+@pytest.mark.parametrize("solve", [jaxcg.minimize, jaxcg.minimize_batch])
+@pytest.mark.parametrize(
+    ("keyword", "instead"),
+    [("tol", "gtol="), ("options", "maxiter="), ("maxfun", "maxfev="), ("gtoll", "takes:.*gtol")],
+)
+def test_a_keyword_of_scipys_gets_what_to_write(solve, keyword, instead):
+    with pytest.raises(TypeError, match=instead):
+        solve(rosenbrock, np.zeros((2, 2)), **{keyword: 1})

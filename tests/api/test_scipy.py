@@ -10,6 +10,7 @@ import pytest
 from scipy.optimize import OptimizeResult, OptimizeWarning, minimize, rosen, rosen_der
 
 import jaxcg
+from jaxcg.backend import internals
 from tests.support import quadratic, rosenbrock, spd
 
 START = np.array([-1.2, 1.0, 0.5])
@@ -175,3 +176,27 @@ def test_longer_steps_keep_to_the_cap_and_survive_an_overflow():
 def test_hess_inv_is_measured_if_the_start_is_the_minimum(jac):
     result = minimize(rosen, [1, 1], jac=jac, method=jaxcg.scipy_method())
     np.testing.assert_allclose(result.hess_inv, [[0.5, 1], [1, 2.005]], 1e-2)
+
+
+def test_the_ends_of_bounds_may_be_arrays_of_one_entry():
+    bounds = [(np.array([2.0]), None), (np.array([-1.0]), np.array([[0.5]])), (0, 3)]
+    method = jaxcg.scipy_method()
+    result = minimize(lambda x: (x - 1) @ (x - 1), [3, 0, 0], method=method, bounds=bounds)
+    np.testing.assert_allclose(result.x, [2, 0.5, 1], atol=1e-6)
+    direct = jaxcg.minimize(lambda x: (x - 1) @ (x - 1), [3, 0, 0], bounds=bounds)
+    np.testing.assert_allclose(direct.x, result.x, atol=1e-6)
+
+
+def test_it_needs_no_cpu_backend(monkeypatch):
+    devices, asked = jax.default_device, []
+
+    def default_device(device):
+        asked.append(device)
+        return devices(device)
+
+    default_device.value = None
+    monkeypatch.setattr(internals.backend, "backends", lambda: {"cuda": None})
+    monkeypatch.setattr(jax, "default_device", default_device)
+    result = minimize(lambda x: (x - 1) @ (x - 1), [3, 0, 0], method=jaxcg.scipy_method())
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
+    assert "cpu" not in asked

@@ -1,5 +1,6 @@
 """Sizes that are surely a mistake are refused before anything is allocated."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -25,3 +26,14 @@ def squares(x):
 def test_the_message_gives_the_bytes(call, needed):
     with pytest.raises(ValueError, match=f"{needed:,} bytes"):
         call()
+
+
+@pytest.mark.parametrize("shape", [(10**4,), (100, 100)], ids=["one vmap", "two"])
+def test_a_history_under_vmap(shape):
+    def solve(x0):
+        return jaxcg.minimize(lambda x: x**2, x0, method="FR", gtol=0, history=10**6)
+
+    for _ in shape:
+        solve = jax.vmap(solve)
+    with pytest.raises(ValueError, match="1,000,000 iterates of 10,000 members"):
+        solve(np.ones(shape))

@@ -32,11 +32,11 @@ PARTS = jaxcg.scale_by_cg(), optax.scale(-1), jaxcg.scale_by_hager_zhang_linesea
 # check, and one over its probes.
 CHECK = 3
 INTERFACES = {
-    "GHZ1": (solver("GHZ1"), (2000,), 1 + CHECK),
-    "dense auto": (solver("auto", history=5, keep_state=True), (5,), 1 + CHECK),
+    "GHZ1": (solver("GHZ1"), (2000,), 1),
+    "dense auto": (solver("auto", history=5, keep_state=True), (5,), 1),
     "auto": (solver("auto"), (2000,), 1 + CHECK),
     "bounded": (solver("auto", bounds=(0, None)), (2000,), 1 + CHECK),
-    "long": (solver("GHZ1"), (2**23,), 5 + CHECK),
+    "long": (solver("GHZ1"), (2**23,), 3),
     "HZ_6.6": (solver("HZ_6.6"), (50,), None),
     "vmap": (jax.vmap(solver("auto")), (3, 2000), 1 + CHECK),
     "vmap of a hybrid": (jax.vmap(solver("HZ_6.6")), (3, 50), None),
@@ -92,7 +92,7 @@ def test_a_step_does_not_grow_with_the_leaves():
         traced = solve.trace([jnp.zeros(600 // count)] * count)
         return traced.lower(lowering_platforms=("cuda",)).as_text().count("stablehlo.reduce")
 
-    assert reductions(12) <= reductions(1) + 11  # One for each leaf of the start.
+    assert reductions(12) == reductions(1)
 
 
 def test_a_cpu_cuts_the_leaves_outside_the_objectives_kernels():

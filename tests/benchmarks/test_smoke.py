@@ -9,7 +9,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import batch, bounded, cutest, float32, large, ml, networks, sizes, sparse
+from benchmarks import (
+    batch,
+    bounded,
+    compiling,
+    cutest,
+    float32,
+    large,
+    ml,
+    networks,
+    sizes,
+    sparse,
+)
 from benchmarks.__main__ import commands
 from benchmarks.first_answer import __main__ as first_answer
 from benchmarks.first_answer import waits
@@ -149,6 +160,15 @@ def test_the_sparse_and_sizes_benchmarks():
     assert rows["solved"].all()
     assert "| Geometric mean |" in sparse.summarize(rows.assign(problem="cancer", share=0.3))
     assert sizes.measure("leaves", 3)[0]["peak_mb"] > 0
+
+
+def test_the_compiling_benchmark(monkeypatch, capsys):
+    quick = dict(list(compiling.solvers().items())[:2])
+    monkeypatch.setattr(compiling, "solvers", lambda: quick)
+    monkeypatch.setattr(jax, "clear_caches", lambda: None)  # The other tests need them.
+    with jax.enable_x64(False):
+        compiling.main(["--problems", "curve", "--repeats", "1"])
+    assert "| GHZ1, gtol |" in capsys.readouterr().out
 
 
 def test_every_command_is_listed():

@@ -158,6 +158,6 @@ def test_derivatives_cost_nothing_when_unused_and_hold_a_few_vectors():
         ).x.sum()
 
     centre = jnp.linspace(0, 1, 100_000)
-    assert jax.jit(total).lower(centre).as_text().count("stablehlo.while") == 8
+    assert jax.jit(total).lower(centre).as_text().count("stablehlo.while") == 6
     memory = jax.jit(jax.grad(total)).lower(centre).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 20 * centre.nbytes

@@ -189,22 +189,23 @@ def test_the_default_bounds_its_memory(size, dtype_name, pairs):
 
 
 @pytest.mark.parametrize(
-    ("size", "work", "pairs", "in_optax"),
+    ("size", "work", "pairs"),
     [
-        (1000, 3e6, None, 48),
-        (1000, 1e6, 96, 48),
-        (1000, 5e5, 48, 48),
-        (1000, 1e5, 8, 8),
-        (6000, 1e9, 96, 48),
-        (10**6, 2e7, 3, 8),
-        (10**6, 1e8, 8, 8),
+        (1000, 3e6, None),
+        (1000, 1e6, 96),
+        (1000, 5e5, 48),
+        (1000, 1e5, 8),
+        (6000, 1e9, 96),
+        (10**6, 2e7, 3),
+        (10**6, 1e8, 8),
+        (1000, None, 48),  # An optimizer has not seen the objective.
+        (10**6, None, 8),
     ],
 )
-def test_the_default_takes_the_memory_that_an_evaluation_pays_for(size, work, pairs, in_optax):
+def test_the_default_takes_the_memory_that_an_evaluation_pays_for(size, work, pairs):
     x, auto = [jax.ShapeDtypeStruct((size,), "float64")], jaxcg.method("auto")
     chosen = auto.fit(x, False, work)
     assert isinstance(chosen, Broyden) if pairs is None else chosen.size == pairs
-    assert auto.for_optimizer().fit(x, False, work).size == in_optax
 
 
 @pytest.mark.slow

@@ -133,28 +133,36 @@ def test_no_step_exceeds_max_step():
     assert (len(lengths), max(lengths)) == (50, 2e-3)
 
 
+def steps_with_a_failed_search(retries_too, **options):
+    failures = []
+
+    def tamper(state):
+        now, trial = state.progress, state.trial
+        if now.nit < 3 or now.in_place or (failures and not retries_too):
+            return state
+        failures.append(state)
+        search = trial.search._replace(outcome=jnp.int32(Outcome.FAILED))
+        return state._replace(trial=trial._replace(search=search))
+
+    return steps(rosenbrock, np.zeros(6), count=9, tamper=tamper, **options), failures
+
+
 @pytest.mark.parametrize("method", ["GHZ1", "auto"])
-def test_a_failed_search_is_retried_along_the_newton_step(method):
-    def run_failing(retries_too):
-        failures = []
-
-        def tamper(state):
-            now, trial = state.progress, state.trial
-            if now.nit < 3 or now.in_place or (failures and not retries_too):
-                return state
-            failures.append(state)
-            search = trial.search._replace(outcome=jnp.int32(Outcome.FAILED))
-            return state._replace(trial=trial._replace(search=search))
-
-        return steps(rosenbrock, np.zeros(6), method=method, count=9, tamper=tamper), failures
-
-    taken, (failure,) = run_failing(retries_too=False)
+@pytest.mark.parametrize("gtol", [None, 1e-6])
+def test_a_failed_search_is_retried_along_the_newton_step_or_with_a_gtol_the_gradient(method, gtol):
+    taken, (failure,) = steps_with_a_failed_search(False, method=method, gtol=gtol)
     retry = taken[3].before
     assert len(taken) == 8  # The failed search got lower all the same, which counts as a step.
     assert retry.line.value == pytest.approx(float(failure.trial.search.lowest_value))
-    newton = np.linalg.solve(jax.hessian(rosenbrock)(retry.x[0]), -retry.gradient[0])
-    np.testing.assert_allclose(retry.direction[0], newton, rtol=1e-4)
-    taken, failures = run_failing(retries_too=True)
+    (direction,), (gradient,) = retry.direction, retry.gradient
+    if gtol is None:
+        newton = np.linalg.solve(jax.hessian(rosenbrock)(retry.x[0]), -gradient)
+        np.testing.assert_allclose(direction, newton, rtol=1e-4)
+    else:  # In the method's own scaling, which is diagonal.
+        np.testing.assert_array_equal(np.sign(direction), -np.sign(gradient))
+    if gtol and method == "GHZ1":
+        np.testing.assert_allclose(direction, -gradient)
+    taken, failures = steps_with_a_failed_search(True, method=method, gtol=gtol)
     assert len(taken) == 3
     assert 2 <= len(failures) < 50  # Each retreats to a lower trial, until there is none.
 

@@ -45,16 +45,16 @@ def test_unknowns_of_one_size_share_the_steps_and_the_check():
     flat = jaxcg.minimize(rosenbrock, START)
     with compilations("jaxcg") as seen:
         result = jaxcg.minimize(of_tree, as_tree(START), has_aux=True)
-    assert not [name for name in seen if "begin" not in name and "read" not in name]
+    assert not [name for name in seen if "init" not in name and "read" not in name]
     jax.tree.map(np.testing.assert_allclose, result.x, as_tree(flat.x))
 
 
-def test_a_short_run_to_a_gtol_compiles_no_check(monkeypatch):
+def test_a_run_to_a_gtol_compiles_no_check(monkeypatch):
     monkeypatch.setenv("JAXCG_CACHE_DIR", "off")
-    program.program.cache_clear()
+    program._kept.cache_clear()
     with compilations("jaxcg") as seen:
         assert jaxcg.minimize(lambda x: jnp.cosh(x - 1), 0.0, gtol=1e-6, method="FR").success
-    assert sorted(name.split("_")[1] for name in seen) == ["begin", "read", "step"]
+    assert sorted(name.split("_")[1] for name in seen) == ["init", "read", "step"]
 
 
 @pytest.mark.parametrize(

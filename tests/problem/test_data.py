@@ -114,7 +114,6 @@ def test_jax_takes_a_table_for_its_values(name):
         (jax.jit(lambda w, x, y: (x - x.mean()) @ w), "axis"),
         (lambda w, x, y: w[0] * y - y.sort_index(), "align"),
         (lambda w, x, y: w[0] * y[1:] - y[:-1], "align"),
-        (lambda w, x, y: lax.exp(y) * y[0] * w[0], "reset_index"),
         (lambda w, x, y: (y - w[0])[np.array([0, 1])], "reset_index"),
         (lambda w, x, y: x.apply(lambda column: column * w[0]).abs(), "to_numpy"),
     ],
@@ -134,6 +133,34 @@ def test_a_column_may_be_an_index_whatever_the_labels():
 
     np.testing.assert_allclose(evaluation(fun, W, (frame,)).value, expected)
     assert evaluation(lambda w, group: w[group].sum(), W, (frame.group,)).value == 3 * W.sum()
+
+
+def test_a_label_means_a_label_beside_lax():
+    value = evaluation(lambda w, y: jnp.sum(lax.exp(y) * y[0] * w[0]), W, (Y,)).value
+    np.testing.assert_allclose(value, np.sum(np.exp(Y) * Y[0] * W[0]))
+
+
+@pytest.mark.parametrize("index", [[1, 1, 0], np.array([1, 1, 0])], ids=["list", "array"])
+def test_integers_index_and_give_sizes_beside_a_table(index):
+    def fun(w, y, index, count):
+        return jnp.sum(w[index] * y[:count]) + jnp.ones(count).sum()
+
+    with jax.enable_x64(False):
+        value = evaluation(fun, W, (Y, index, 3)).value
+    np.testing.assert_allclose(value, W[index] @ Y[:3] + 3, 1e-6)
+
+
+def test_the_objective_is_traced_twice_at_most():
+    calls = []
+
+    def fun(w, *_):
+        calls.append(w)
+        raise TypeError("Not with any args")
+
+    args = X, SPARSE, [1.0, 2.0], 100_000, np.arange(3)
+    with jax.enable_x64(False), pytest.raises(TypeError, match=r"(?s)Not with any.*to_numpy"):
+        evaluation(fun, W, args)
+    assert len(calls) == 2
 
 
 def test_lists_are_still_joined_by_a_sum():

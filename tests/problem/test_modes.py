@@ -148,3 +148,33 @@ def test_a_bar_under_a_checkpointed_gradient(capsys):
     np.testing.assert_allclose(jax.jit(jax.grad(solution))(3.0), 6, rtol=1e-5)
     jax.effects_barrier()
     assert "jaxcg" in capsys.readouterr().err
+
+
+def bowl(x):
+    return jnp.sum((x - 2) ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "mode",
+    [lambda: jax.debug_nans(True), lambda: jax.transfer_guard("disallow")],
+    ids=["debug_nans", "transfer_guard"],
+)
+def test_modes_for_debugging(mode):
+    x, starts, opt = jnp.zeros(3), jnp.zeros((2, 3)), jaxcg.cg("FR", gtol=1e-6)
+    value, grad = jax.value_and_grad(bowl)(x)
+    with mode():
+        result = jaxcg.minimize(bowl, x, history=50)
+        ends = [
+            result.x,
+            jaxcg.minimize(bowl, x, driver="fused", gtol=1e-6, **OPTIONS).x,
+            jaxcg.minimize_batch(bowl, starts, gtol=1e-6, **OPTIONS).x,
+            jax.jit(lambda x: jaxcg.minimize(bowl, x, gtol=1e-6, **OPTIONS).x)(x),
+            opt.update(grad, opt.init(x), x, value=value, grad=grad, value_fn=bowl)[0],
+            jax.jit(lambda x: update(opt, bowl, x, opt.init(x)))(x)[0],
+        ]
+        inverse = jaxcg.inverse_hessian(bowl, result)
+        assert "CONVERGED" in repr(result)
+    for end in ends:
+        np.testing.assert_allclose(end, 2)
+    np.testing.assert_allclose(inverse.errors, 0.5**0.5)

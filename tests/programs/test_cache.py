@@ -1,8 +1,10 @@
 """Whatever happens to the cache on disk costs a compile, and nothing else."""
 
 import errno
+import functools
 import os
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -192,7 +194,7 @@ def test_a_solve_with_code_of_the_callers_stores_nothing(cache, own):
 
 
 def test_a_solve_stores_no_data(cache):
-    program.program.cache_clear()
+    program._kept.cache_clear()
     secret = np.array([1234.56789, 9876.54321])
     result = jaxcg.minimize(
         lambda p: jnp.sum((p["dose"] - secret) ** 2), {"dose": secret + 1}, gtol=1e-3, method="FR"
@@ -201,3 +203,12 @@ def test_a_solve_stores_no_data(cache):
     assert result.success
     assert b"jaxcg_step" in stored
     assert not any(part in stored for part in (b"dose", *map(np.float64.tobytes, secret)))
+
+
+def test_threads_that_make_one_first_call_share_its_programs(monkeypatch):
+    monkeypatch.setenv("JAXCG_CACHE_DIR", "off")
+    program._kept.cache_clear()
+    solve = functools.partial(jaxcg.minimize, rosenbrock, method="FR", gtol=1e-6)
+    with compilations("jaxcg") as seen, ThreadPoolExecutor(8) as pool:
+        assert all(result.success for result in pool.map(solve, np.zeros((8, 2))))
+    assert len(seen) == 3

@@ -16,7 +16,7 @@ import optax
 import orbax.checkpoint as ocp
 
 import jaxcg
-from tests.stored.released import KEPT, start
+from tests.stored.released_1 import KEPT, start
 
 BOUNDS = (-1.0, np.array([2, 0.5, 2, 2, 0.75]))
 

@@ -1,6 +1,4 @@
-"""Pickles and checkpoints of stored format 2, opened by the lines that their users wrote."""
-
-import dataclasses
+"""Pickles and checkpoints of stored format 2."""
 
 import chex
 import jax
@@ -10,15 +8,20 @@ import orbax.checkpoint as ocp
 import pytest
 
 import jaxcg
-from tests.stored.files import Stored
-from tests.stored.released import KEPT, start
-from tests.stored.released_2 import OPTIMIZERS, RESULTS, loss, next_points, problem, solve, train
+from tests.stored.files import Stored, slow_but, upgraded_alike
+from tests.stored.released_1 import KEPT, start
+from tests.stored.released_2 import (
+    OPTIMIZERS,
+    RESULTS,
+    loss,
+    next_points,
+    problem,
+    solve,
+    train,
+    update,
+)
 
 STORED = Stored(2)
-
-
-def slow_but(quick, names):
-    return [pytest.param(name, marks=[pytest.mark.slow] * (name != quick)) for name in names]
 
 
 def test_pickled_results_open_whole():
@@ -42,12 +45,11 @@ def first_value(name):
 
 
 @pytest.mark.parametrize("name", slow_but("dense", RESULTS))
-def test_a_pickled_result_takes_the_same_steps_and_reaches_the_minimum(name):
-    old, later = STORED.pickled("results")[name]["kept"], STORED.pickled("later")["results"][name]
-    # After a failure comes a check. Its Newton step is the same, but not what the memory learns.
-    tolerance = {"converged": 1e-6, "failed": 1e-4}.get(
-        name, 1e-9
-    )  # A stop need not move from a minimum.
+def test_a_result_takes_the_same_steps_and_reaches_the_minimum(name):
+    stored = (each("results")[name]["kept"] for each in (STORED.pickled, STORED.restored))
+    old = upgraded_alike(*stored, jax.eval_shape(lambda: solve(name, **KEPT)))
+    later = STORED.pickled("later")["results"][name]
+    tolerance = 1e-6 if name == "converged" else 1e-9  # A stop need not move from a minimum.
     np.testing.assert_allclose(next_points(name, old), later, rtol=0, atol=tolerance)
     result = solve(name, old, **KEPT)
     assert result.success.all(), result.message
@@ -61,35 +63,16 @@ def test_a_pickled_result_without_a_state_goes_on():
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
 
 
-@pytest.mark.slow
-def test_a_checkpoint_of_results_restores_whole():
-    def template(name, **options):
-        template = jax.eval_shape(lambda: solve(name, **options))
-        template = dataclasses.replace(template, report=None)
-        return jax.tree.map(jnp.zeros_like, template)
-
-    templates = {
-        name: {"plain": template(name), "kept": template(name, **KEPT)} for name in RESULTS
-    }
-    chex.assert_trees_all_equal(
-        STORED.restored("results", templates), STORED.pickled("results"), strict=True
-    )
-
-
-def test_a_checkpoint_of_optimizer_states_restores_whole():
-    template = {
-        name: (problem(name)[1], opt.init(problem(name)[1]))
-        for name, (opt, _) in OPTIMIZERS.items()
-    }
-    states = STORED.restored("optimizers", template)
-    chex.assert_trees_all_equal(states, STORED.pickled("optimizers"), strict=True)
-
-
 @pytest.mark.parametrize("name", slow_but("auto", OPTIMIZERS))
 def test_an_optimizer_state_takes_the_same_steps_and_reaches_the_minimum(name):
-    points, state = train(
-        name, *STORED.pickled("optimizers")[name], 300 if name == "scaled" else 80
-    )
+    (opt, _), (fun, x0, _) = OPTIMIZERS[name], problem(name)
+    stored = [each("optimizers")[name] for each in (STORED.pickled, STORED.restored)]
+    old = upgraded_alike(*stored, (x0, opt.init(x0)))
+    points, state = train(name, *old, 400 if name == "scaled" else 80)
+    if name == "scaled":  # It had 8 pairs, and 48 take other steps.
+        opt = jaxcg.cg(jaxcg.method("auto", memory=8))
+        carry = upgraded_alike(*stored, (x0, opt.init(x0)))
+        points[:3] = [(carry := update(opt, fun, *carry))[0] for _ in range(3)]
     # After a failure comes a check. Its Newton step is the same, but not what the memory learns.
     tolerance = {"converged": 1e-6, "failed": 1e-4}.get(name, 1e-9)
     later = STORED.pickled("later")["optimizers"][name]
@@ -127,8 +110,7 @@ def test_a_checkpoint_of_an_inverse_hessian_without_its_flags_restores(tmp_path)
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "inverse", old)
         checkpointer.wait_until_finished()
-        template = jaxcg.inverse_hessian(lambda x: x @ x, np.zeros(5), bounds=(-1, 1))
-        template = dataclasses.replace(template, _on_bound=None)
-        restored = checkpointer.restore(tmp_path / "inverse", template)
+        like = jaxcg.inverse_hessian(lambda x: x @ x, np.zeros(5), bounds=(-1, 1))
+        restored = jaxcg.upgrade(checkpointer.restore(tmp_path / "inverse"), like)
     np.testing.assert_array_equal(restored.matrix, old.matrix)
     assert not restored.on_bound.any()

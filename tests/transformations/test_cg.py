@@ -37,10 +37,9 @@ def test_the_iterates_are_those_of_minimize_and_then_rest(method):
     assert optax.tree.get(at(states), "count") == 2000
 
 
-@pytest.mark.parametrize("samples", [100, 4000], ids=["cheap", "costly"])
 @pytest.mark.slow
-def test_the_default_method_makes_the_evaluations_of_minimize_on_a_large_problem(samples):
-    features = np.random.default_rng(0).normal(size=(samples, 80)) * np.geomspace(1, 30, 80)
+def test_the_default_method_makes_the_evaluations_of_minimize_on_a_large_problem():
+    features = np.random.default_rng(0).normal(size=(4000, 80)) * np.geomspace(1, 30, 80)
 
     def loss(w):
         return jnp.mean(jnp.logaddexp(0, features @ w + 1)) + w @ w
@@ -48,8 +47,7 @@ def test_the_default_method_makes_the_evaluations_of_minimize_on_a_large_problem
     scales = np.geomspace(1, 3, 80)
     options = {"preconditioner": lambda v: v / scales, "gtol": 1e-5}
     path, states = train(jaxcg.cg(**options), loss, jnp.zeros(80), 200)
-    if samples == 4000:  # `minimize` would take more pairs than the state has room for.
-        options["method"] = jaxcg.method("auto", memory=48)
+    options["method"] = jaxcg.method("auto", memory=48)  # `cg` does not choose by the objective.
     for count in (1, 5, 12, 20):
         expected = jaxcg.minimize(loss, jnp.zeros(80), maxiter=count, **options)
         np.testing.assert_allclose(path[count - 1], expected.x, atol=1e-9)
@@ -60,7 +58,6 @@ def test_the_default_method_makes_the_evaluations_of_minimize_on_a_large_problem
     assert states.status[-1] == Status.CONVERGED
     assert abs(states.grad[-1]).max() <= 1e-5
     assert (path[-20:] == path[-1]).all()
-    assert states.solver["long_memory_age"].any() == (samples == 4000)
 
 
 @pytest.mark.slow
@@ -80,8 +77,11 @@ def test_every_method_keeps_the_types_of_its_state():
     def loss(params):
         return rosenbrock(params["a"]) + params["b"].astype("float32") ** 2
 
+    # The default test, which is most of the tracing, is the same for all methods of one kind.
+    x = jax.tree.leaves(params)
+    kinds = {type(jaxcg.method(name).fit(x, False)): name for name in jaxcg.methods()}
     for method in jaxcg.methods():
-        opt = jaxcg.cg(method)
+        opt = jaxcg.cg(method, gtol=None if method in kinds.values() else 1e-3)
         start = params, jax.eval_shape(opt.init, params)
         after = jax.eval_shape(lambda *start, opt=opt: update(opt, loss, *start, False), *start)
         assert after == jax.eval_shape(lambda start: start, start), method

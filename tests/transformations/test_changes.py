@@ -100,3 +100,52 @@ def test_a_gradient_that_the_caller_masked_stays_masked_when_it_is_evaluated_aga
     for labels in [np.ones(3)] + [np.full(3, -2.0)] * 10:
         w, state = step(w, state, labels)
     np.testing.assert_allclose(w, [-2, 0, -2], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_it_rests_though_each_evaluation_sums_in_another_order():
+    random = np.random.default_rng(0)
+    rows = (random.normal(size=(500, 8)) + 0.2).astype("float32")
+
+    def shuffled(_):
+        return random.permutation(rows)
+
+    def loss(w):
+        data = jax.pure_callback(shuffled, rows, jax.lax.stop_gradient(w))
+        return jnp.mean(jnp.logaddexp(0, -data @ w))
+
+    with jax.enable_x64(False):
+        run = jax.jit(lambda w: train(jaxcg.cg(), loss, w, 100))
+        path, states = run(jnp.zeros(8))
+        for statuses in states.status, run(path[-1])[1].status:  # Also from the minimum.
+            first = np.argmax(statuses != jaxcg.Status.RUNNING)
+            assert 0 <= first < 50
+            assert (statuses[first:] == statuses[first]).all()
+            assert jaxcg.Status(int(statuses[first])).name.startswith("CONVERGED")
+        assert abs(jax.grad(loss)(path[-1])).max() < 1e-5
+
+
+@pytest.mark.slow
+def test_a_change_of_the_gradient_alone_is_seen_at_rest():
+    opt, x = jaxcg.cg("GHZ1", gtol=1e-9), jnp.zeros(2)
+    x, state = at(train(opt, lambda x: 1 + x @ x, x, 3))
+    assert state.status == jaxcg.Status.CONVERGED
+    np.testing.assert_allclose(train(opt, lambda x: 1 + x @ (x - 2), x, 5, state=state)[0][-1], 1)
+
+
+@pytest.mark.parametrize("interface", ["cg", "continued"])
+@pytest.mark.slow
+def test_a_huge_unused_leaf_is_not_taken_for_an_overflow(interface):
+    def loss(p):
+        return 1 + rosenbrock(p["x"])
+
+    with jax.enable_x64(False):
+        start = {"x": jnp.zeros(3), "unused": jnp.float32(6e23)}
+        if interface == "cg":
+            end, state = at(train(jaxcg.cg(), loss, start, 100))
+            status = state.status
+        else:
+            result = jaxcg.minimize(loss, jaxcg.minimize(loss, start, maxiter=3, keep_state=True))
+            end, status = result.x, result.status
+    assert jaxcg.Status(int(status)).name.startswith("CONVERGED")
+    np.testing.assert_allclose(end["x"], 1, atol=1e-3)

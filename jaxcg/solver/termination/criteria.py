@@ -69,14 +69,23 @@ def refutes(level: Level, record: Number) -> Flag:
     return level.value + margin < record
 
 
-def stalled(stalls: Number, nit: Number, checked: Flag, has_gtol: Flag) -> Flag:
+def stalled(stalls: Number, nit: Number, checked: Flag, has_gtol: bool) -> Flag:
     """Whether too many steps in a row have made no progress.
 
-    The limit is lower after a curvature check, since the run had already waited before that check.
+    The limit is lower after a verdict or a restart, since the run had already waited before that.
     """
     usual = stalls > tol.PATIENCE + tol.PATIENCE_SHARE * nit
     for_gtol = stalls > tol.GTOL_PATIENCE + tol.GTOL_PATIENCE_SHARE * nit
-    return checked & (stalls > tol.PATIENCE) | for_gtol | usual & (has_gtol ^ True)
+    return checked & (stalls > tol.PATIENCE) | (for_gtol if has_gtol else usual)
+
+
+def near_minimum(slope: Number, later: Number, epsilon: float) -> Flag:
+    """Whether a `later` slope along a line is over ε^(−¼) times the size of its first `slope`.
+
+    The minimum along the line is then next to its start. Across a kink, or with a wrong gradient,
+    the two slopes are of one size.
+    """
+    return (later * epsilon**0.25 > -slope) & (slope < 0)
 
 
 def measurement_due(nit: Number) -> Flag:

@@ -120,9 +120,9 @@ _RULES = {
     ),
     Rule.NO_DECREASE: (
         "The gradient predicts a further decrease, but the objective does not fall in that "
-        "direction. Check jac or any custom derivative, that the objective is finite around x, "
-        "and that any preconditioner is positive definite. If the problem is ill-conditioned, try "
-        "float64, method='auto' or a preconditioner."
+        "direction. Check jac or any custom derivative, that the objective is smooth and finite "
+        "around x, and that any preconditioner is positive definite. If the problem is "
+        "ill-conditioned, try float64, method='auto' or a preconditioner."
     ),
 }
 # Here the quadratic model fails, so its predicted decrease would mislead.

@@ -41,6 +41,7 @@ class Status(enum.IntEnum):
 class Events(NamedTuple):
     """A flag for each reason to end a run. The first one that is set gives the status."""
 
+    running: Any = False  # A later step has lowered f far more than a success allowed for.
     invalid_bounds: Any = False
     nan_value: Any = False  # This and the next two apply to the evaluation at x0.
     infinite_value: Any = False

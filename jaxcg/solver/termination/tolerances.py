@@ -40,7 +40,7 @@ GTOL_PATIENCE, GTOL_PATIENCE_SHARE = 500, 1 / 2
 # Progress is a value lower by this many rounding errors or, with a gtol, a gradient norm that has
 # shrunk by this factor.
 ROUNDING_ERRORS, SHORTER_GRADIENT = 4, 0.9
-# A run gives up after this many curvature checks without progress.
+# A run gives up after this many curvature checks without progress, or with a gtol, restarts.
 MOST_CHECKS = 4
 # A check may make this many Hessian-vector products for each step that the run has taken.
 CHECK_SHARE = 1 / 2

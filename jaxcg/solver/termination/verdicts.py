@@ -8,10 +8,9 @@ from jaxcg.backend.scalars import Scalar, first_of, select
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.termination import criteria, tolerances
 from jaxcg.solver.termination.criteria import Level
-from jaxcg.solver.termination.progress import Progress, next_phase
+from jaxcg.solver.termination.progress import Progress, goes_on, is_stuck, next_phase, with_status
 from jaxcg.solver.termination.report import Rule
-from jaxcg.solver.termination.status import Events, Status, decide, succeeded, undecided
-from jaxcg.solver.termination.transitions import goes_on, is_stuck
+from jaxcg.solver.termination.status import Events, Status, succeeded, undecided
 
 
 class Findings(NamedTuple):
@@ -57,18 +56,17 @@ def after_check(
     """
     verdict = _verdict(last, level, found, full)
     exhausted = full & ~found.cut_short & (last.checks + 1 >= tolerances.MOST_CHECKS)
-    success = verdict.solved & ~limits.has_gtol
+    success = verdict.solved
     events = Events(
         converged=success & (verdict.within | (found.largest_gradient <= tolerances.USUAL_GTOL)),
         converged_to_rounding=success,
         ended=last.status != Status.RUNNING,
         unbounded=found.overflowing | verdict.bottomless & exhausted,
-        gtol_unreachable=verdict.solved & (exhausted | (last.checks > 0)),
         line_search_failed=exhausted & last.failed | found.ascent,
         stalled=exhausted,
         max_evaluations=limits.spent(last.nfev),
     )
-    status = decide(last.status, events)
+    status = with_status(last, events).status
     far_off = tolerances.GROWING_MISFIT * jnp.maximum(verdict.threshold, found.noise)
     slight = _slight(last, level, found, verdict)
     beyond_noise = jnp.minimum(last.record_value, level.value) - slight
@@ -80,13 +78,21 @@ def after_check(
         phase=_phase(limits, last, status, level, found),
         status=status,
         # A decrease along a direction without curvature is only extrapolated, and f will judge it.
-        doubted=full & (found.decrease > far_off) & ~found.open_ended,
+        descent_predicted=full & (found.decrease > far_off) & ~found.open_ended,
         check_due=pays & (last.checks == 0) & (status == Status.RUNNING),
         stalls=select(full, 0, last.stalls),
         checks=last.checks + (full & ~found.cut_short).astype("int32"),
         record_value=select(full & jnp.isfinite(beyond_noise), beyond_noise, last.record_value),
     )
     return now, _rule(verdict, found), verdict.threshold
+
+
+def after_measurement(limits: Limits, last: Progress, value: Scalar) -> Progress:
+    """The termination state after a check in a run with a gtol, which gives no verdict."""
+    now = with_status(last, Events(max_evaluations=limits.spent(last.nfev)))
+    going = now.status == Status.RUNNING
+    phase = next_phase(~going & (last.saved_value < value), False, going)
+    return now._replace(phase=phase, check_due=jnp.bool(False))
 
 
 def remembered(rule: Scalar, earlier: Scalar, last: Progress, now: Progress) -> Scalar:
@@ -108,14 +114,14 @@ def _verdict(last: Progress, level: Level, found: Findings, full: Scalar) -> Ver
     threshold = criteria.threshold(level, found.noise, found.last_digit, tried, wrong, found.kinks)
     lowest = level._replace(value=jnp.minimum(level.value, last.saved_value))
     bottomless = full & criteria.bottomless(lowest, found.digit_by_scales)
-    drowned = wrong & (found.noise > criteria.may_hide(level))
+    hidden = wrong & (found.noise > criteria.may_hide(level))
     small = (found.decrease <= threshold) & _model_holds(last, level, found)
     within = found.decrease <= criteria.tolerance(level)
     # A run that is continued in calls whose maxfev is too small for a check can succeed without
     # one, but it must meet a much tighter test.
     unchecked = full & found.cut_short & within & criteria.vanishing(level, found.next_decrease)
     unchecked &= found.largest_gradient <= tolerances.USUAL_GTOL
-    solved = (small & ~(bottomless | drowned) | unchecked) & ~found.overflowing
+    solved = (small & ~(bottomless | hidden) | unchecked) & ~found.overflowing
     return Verdict(threshold, solved, within, wrong, bottomless)
 
 
@@ -123,7 +129,7 @@ def _model_holds(last: Progress, level: Level, found: Findings) -> Scalar:
     """Whether the quadratic model's predicted decrease can be trusted."""
     # A direction without positive curvature may be mismeasured. So a line search tries it first,
     # and it cannot overrule an earlier check that predicted a large decrease.
-    by_flat = select(last.checks > 0, found.flat & last.doubted, found.open_ended)
+    by_flat = select(last.checks > 0, found.flat & last.descent_predicted, found.open_ended)
     # A finite difference across a kink can show any curvature.
     by_kink = found.kinked & ~(found.decrease <= criteria.negligible(level))
     by_kink |= found.kinks & criteria.steep(level, found.gx)
