@@ -1,4 +1,4 @@
-"""Nine families that are run only once a stopping rule is frozen. The last three have bounds."""
+"""Twelve families that are run only once a stopping rule is frozen. The last four have bounds."""
 
 import jax
 import jax.numpy as jnp
@@ -107,6 +107,32 @@ def normal_equations(n: int, random: Generator, double: bool) -> Problem:
     return Problem(_expanded, last, (features.T @ features, y @ features, y @ y + 1))
 
 
+def _geodesics(x: Array, targets: Array) -> Array:
+    return jnp.sum(jnp.sqrt(1 + (x - targets) ** 2) - 1 + jnp.log(jnp.cosh(x - jnp.roll(x, 1))))
+
+
+def _geodesics_without_ones(x: Array, targets: Array) -> Array:
+    squares, halves = (x - targets) ** 2, jnp.sinh((x - jnp.roll(x, 1)) / 2)
+    return jnp.sum(squares / (jnp.sqrt(1 + squares) + 1) + jnp.log1p(2 * halves**2))
+
+
+def small_residuals(n: int, random: Generator, double: bool) -> Problem:
+    """Robust smoothing of tiny data. Each term is a difference from 1."""
+    targets = (1e-6 if double else 5e-3) * random.normal(size=n)
+    return Problem(_geodesics, np.zeros(n), (targets,), exact=_geodesics_without_ones)
+
+
+def _boosting(x: Array, margins: Array) -> Array:
+    return jnp.sum(jnp.exp(-margins @ x))
+
+
+def boosting(n: int, random: Generator, double: bool) -> Problem:
+    """The exponential loss of weak rules whose vote is always right. It has no minimum."""
+    votes = np.sign(random.normal(size=(2 * n, n)))
+    margins = votes * np.sign(votes @ random.uniform(0.5, 1.5, n))[:, None]
+    return Problem(_boosting, np.zeros(n), (margins,), has_minimum=False)
+
+
 def _parts(x: Array, target: Array) -> Array:
     left, right = x.reshape(2, len(target), -1)
     return jnp.mean((left @ right.T - target) ** 2)
@@ -150,6 +176,19 @@ def clipped_network(n: int, random: Generator, double: bool) -> Problem:
     return Problem(_classifier, random.uniform(-0.3, 0.3, n), args, (-1, 1))
 
 
+def _uptake(x: Array, t: Array, y: Array) -> Array:
+    level, rate = x.reshape(2, -1, 1)
+    return jnp.sum((level * jnp.tanh(rate * t) - y) ** 2)
+
+
+def saturated_uptake(n: int, random: Generator, double: bool) -> Problem:
+    """Uptake curves over minutes, from rates at which they are complete at the first sample."""
+    t, shape = np.linspace(10, 120, 12), (n // 2, 1)
+    curves = random.uniform(50, 200, shape) * np.tanh(random.uniform(0.01, 0.04, shape) * t)
+    errors, start = random.normal(size=curves.shape), np.repeat([100.0, 2], n // 2)
+    return Problem(_uptake, start, (t, curves + errors), (0, np.inf), least=np.sum(errors**2))
+
+
 HOLDOUT = families(
     phase_retrieval,
     proportions,
@@ -157,7 +196,10 @@ HOLDOUT = families(
     short_adjoint,
     collinear,
     normal_equations,
+    small_residuals,
+    boosting,
     nonnegative_factors,
     dose_response,
     clipped_network,
+    saturated_uptake,
 )

@@ -36,11 +36,14 @@ class Verdict(NamedTuple):
     noise: float = np.nan
     has_minimum: bool = True
 
-    def outcome(self, success: bool) -> str:
-        """One of `OUTCOMES`. Where there is no minimum, the right thing to say is a failure."""
+    def outcome(self, success: bool, flat_start: bool = False) -> str:
+        """One of `OUTCOMES`. Where there is no minimum, the right thing to say is a failure.
+
+        It is right too to say that f is flat, if the run began on a plateau: a `flat_start`.
+        """
         if success:
             return OUTCOMES[0 if self.right else 1]
-        return OUTCOMES[0 if not self.has_minimum else 2 if self.right else 3]
+        return OUTCOMES[0 if flat_start or not self.has_minimum else 2 if self.right else 3]
 
 
 @functools.cache
@@ -78,8 +81,11 @@ class _Exact:
         return np.asarray(gradient), np.asarray(hessian)
 
 
-def judge(problem: Problem, x: Any) -> Verdict:
-    """Judge the point `x`. No point is right in a problem without a minimum."""
+def judge(problem: Problem, x: Any, sizes: Any = None) -> Verdict:
+    """Judge the point `x`. No point is right in a problem without a minimum.
+
+    If x was computed from larger numbers, its last digits are those of `sizes`.
+    """
     if not problem.has_minimum:
         return Verdict(False, np.inf, 0.0, has_minimum=False)
     x = np.asarray(x, float)
@@ -89,7 +95,8 @@ def judge(problem: Problem, x: Any) -> Verdict:
             return Verdict(False, np.inf, 0.0)
         x = exact.centred(x)
         first, value = exact.value(exact.clip(problem.x0.astype(float))), exact.value(x)
-        noise = _noise(problem, exact, x)
+        sizes = x if sizes is None else np.minimum(sizes, abs(x) + abs(problem.x0))
+        noise = _noise(problem, exact, x, sizes)
         floor = _NOISES * noise + _BIASES * _hidden(problem, exact, x)
         of_value, of_fall = _SHARES[problem.x0.dtype.name]
 
@@ -103,14 +110,23 @@ def judge(problem: Problem, x: Any) -> Verdict:
             lowest, x = _step(exact, x, lowest, slight)
             if before - lowest <= slight or value - lowest > allowed(lowest) / _SLIGHT:
                 break
+        if problem.least is not None and _saturated(problem, exact, x, allowed(lowest)):
+            lowest = min(lowest, problem.least)
     gap = value - lowest
     return Verdict(bool(gap <= allowed(lowest)), gap, allowed(lowest), value, noise)
 
 
-def _noise(problem: Problem, exact: _Exact, x: np.ndarray) -> float:
+def _saturated(problem: Problem, exact: _Exact, x: np.ndarray, allowed: float) -> bool:
+    """Whether some unknown could move by its own size, and change f's model by next to nothing."""
+    (gradient, hessian), sizes = exact.derivatives(x), np.maximum(abs(x), abs(problem.x0))
+    changes = (abs(gradient) + abs(np.diag(hessian)) * sizes) * sizes
+    return bool(np.any(changes[sizes > 0] <= allowed))
+
+
+def _noise(problem: Problem, exact: _Exact, x: np.ndarray, sizes: np.ndarray) -> float:
     """The error of the objective as the solver saw it, and what x's last digits are worth."""
     dtype, random = problem.x0.dtype, np.random.default_rng(0)
-    ulps = np.spacing(abs(x).astype(dtype)).astype(float)
+    ulps = np.spacing(abs(sizes).astype(dtype)).astype(float)
     moves = ulps * random.integers(-8, 9, (_SAMPLES, x.size))
     points = exact.clip(x + moves).astype(dtype)
     with jax.enable_x64(dtype == np.float64):

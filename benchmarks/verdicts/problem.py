@@ -22,6 +22,8 @@ class Problem:
     exact: Callable[..., jax.Array] | None = None  # `fun` without its errors, if it has any.
     inexact_gradient: bool = False  # Whether to forgive what the gradient's error hides.
     has_minimum: bool = True
+    # A value that f is known to reach. It counts on a plateau, where local steps cannot find it.
+    least: float | None = None
     # An equivalent point of ordinary size. The judge needs it where f is constant along a line.
     centred: Callable[[np.ndarray], np.ndarray] | None = None
 

@@ -1,4 +1,4 @@
-"""The 18 families on which a stopping rule may be developed. The last six have bounds."""
+"""The 24 families on which a stopping rule may be developed. The last eight have bounds."""
 
 import jax
 import jax.numpy as jnp
@@ -184,6 +184,55 @@ def funnel(n: int, random: Generator, double: bool) -> Problem:
     return Problem(_funnel, np.zeros(n), (1 + random.uniform(-1, 1, n - 2),), has_minimum=False)
 
 
+def _pendulums(x: Array, rest: Array) -> Array:
+    return jnp.sum(10 * (1 - jnp.cos(x)) + (x - rest) ** 2)
+
+
+def _pendulums_by_sines(x: Array, rest: Array) -> Array:
+    return jnp.sum(20 * jnp.sin(x / 2) ** 2 + (x - rest) ** 2)
+
+
+def pendulums(n: int, random: Generator, double: bool) -> Problem:
+    """Small swings on springs. 1 − cos x rounds in steps far above ε|f|."""
+    rest = (1e-5 if double else 1e-2) * random.normal(size=n)
+    return Problem(_pendulums, np.zeros(n), (rest,), exact=_pendulums_by_sines)
+
+
+def _sigmoids(x: Array, t: Array, y: Array) -> Array:
+    height, rate = x.reshape(2, -1, 1)
+    return jnp.sum((height * jax.nn.sigmoid(rate * t) - y) ** 2)
+
+
+def saturated_sigmoids(n: int, random: Generator, double: bool) -> Problem:
+    """Sigmoids of data in the hundreds, from ones, where their slopes round to 0."""
+    t, shape = np.linspace(100, 400, 12), (n // 2, 1)
+    curves = random.uniform(1, 3, shape) * expit(random.uniform(4e-3, 1e-2, shape) * t)
+    errors = 0.01 * random.normal(size=curves.shape)
+    return Problem(_sigmoids, np.ones(n), (t, curves + errors), least=np.sum(errors**2))
+
+
+def _variances(x: Array, squares: Array) -> Array:
+    return jnp.sum(jnp.logaddexp(0, x) + squares * jax.nn.sigmoid(-x))
+
+
+def saturated_variances(n: int, random: Generator, double: bool) -> Problem:
+    """Log variances, of which a sixth start far out on a plateau."""
+    squares = random.uniform(2, 5, n)
+    start = np.where(random.permutation(n) % 6 == 0, -random.uniform(25, 60, n), 0)
+    return Problem(_variances, start, (squares,), least=np.sum(np.log(squares) + 1))
+
+
+def _unpenalized(x: Array, signed: Array) -> Array:
+    return jnp.mean(jax.nn.softplus(-signed @ x))
+
+
+def separable(n: int, random: Generator, double: bool) -> Problem:
+    """Logistic regression on separable classes. It has an infimum, but no minimum."""
+    features = random.normal(size=(n + 20, n))
+    signed = features * np.sign(features @ random.normal(size=n))[:, None]
+    return Problem(_unpenalized, np.zeros(n), (signed,), has_minimum=False)
+
+
 def _deviations(x: Array, squares: Array) -> Array:
     variances = 1 + x**2
     return jnp.sum(jnp.log(variances) + squares / variances) + 0.01 * jnp.sum(jnp.diff(x**2) ** 2)
@@ -259,6 +308,38 @@ def decays(n: int, random: Generator, double: bool) -> Problem:
     return Problem(_decays, start, (t, counts), (lower, np.inf))
 
 
+def _late_decays(x: Array, t: Array, y: Array) -> Array:
+    peak, rate = x.reshape(2, -1, 1)
+    return jnp.sum((peak * jnp.exp(-rate * t) - y) ** 2)
+
+
+def late_decays(n: int, random: Generator, double: bool) -> Problem:
+    """Decays that are seen at t = 35 to 70, from ones, where the model is next to 0."""
+    t, shape = np.linspace(35, 70, 12), (n // 2, 1)
+    curves = random.uniform(2, 6, shape) * np.exp(-random.uniform(0.02, 0.05, shape) * t)
+    errors = 0.01 * random.normal(size=curves.shape)
+    args = t, curves + errors
+    return Problem(_late_decays, np.ones(n), args, (0, np.inf), least=np.sum(errors**2))
+
+
+def _chain(x: Array, loads: Array, stretch: Array) -> Array:
+    return jnp.sum(stretch - x + 0.5 * (x - loads) ** 2) + jnp.sum(jnp.diff(x) ** 2)
+
+
+def _bonds(x: Array, loads: Array) -> Array:
+    return _chain(x, loads, jnp.exp(x) - 1)
+
+
+def _bonds_by_expm1(x: Array, loads: Array) -> Array:
+    return _chain(x, loads, jnp.expm1(x))
+
+
+def soft_bonds(n: int, random: Generator, double: bool) -> Problem:
+    """A chain under small loads, which only stretches. eˣ − 1 − x cancels, as does its slope."""
+    loads = (1e-5 if double else 3e-2) * random.normal(0.5, 1, n)
+    return Problem(_bonds, np.zeros(n), (loads,), (0, np.inf), exact=_bonds_by_expm1)
+
+
 TUNING = families(
     softmax,
     factorization,
@@ -272,10 +353,16 @@ TUNING = families(
     network,
     plateau,
     funnel,
+    pendulums,
+    saturated_sigmoids,
+    saturated_variances,
+    separable,
     variance_components,
     entropy,
     deconvolution,
     offset,
     warm_logistic,
     decays,
+    late_decays,
+    soft_bonds,
 )

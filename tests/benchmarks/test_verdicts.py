@@ -73,19 +73,18 @@ def test_a_job_is_judged_and_summarized():
     job = {"interface": "auto", "suite": "tuning", "problem": "plateau", "n": 12}
     job["dtype"] = "float64"
     rows = pd.DataFrame(job | row | {"note": None} for row in runs.measure(**job, seeds=2))
-    assert "| auto, tuning | 2 | 2 | 0 | 0 | 0 |" in runs.summarize(rows)
+    assert "| auto, tuning | 10 | 10 | 0 | 0 | 0 |" in runs.summarize(rows)
     assert "| false success |" in runs.summarize(rows.assign(outcome="false success"))
 
 
 @pytest.mark.slow
 def test_every_interface_runs(tmp_path, capsys):
     main(["--problems", "offset", "--sizes", "small", "--seeds", "2", "--out", str(tmp_path)])
-    assert pd.read_csv(tmp_path / "verdicts.csv")["outcome"].notna().sum() == 22
-    assert "| scipy, tuning | 2 |" in capsys.readouterr().out
+    assert pd.read_csv(tmp_path / "verdicts.csv")["outcome"].notna().sum() == 110
+    assert "| scipy, tuning | 10 |" in capsys.readouterr().out
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="Noise in g passes for curvature, and so hides the plateau.")
 def test_a_gaussian_process_in_float32_leaves_the_plateau_of_its_noise_level():
     false_successes = 0
     with jax.enable_x64(False):
@@ -96,3 +95,21 @@ def test_a_gaussian_process_in_float32_leaves_the_plateau_of_its_noise_level():
             result = jaxcg.minimize(problem.fun, start, problem.args)
             false_successes += result.success and not judge(problem, result.x).right
     assert false_successes == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "job",
+    [
+        # The programs of an update disagree on a value whose terms cancel.
+        ("cg", "tuning", "pendulums", 12, "float32", 1),
+        # Under the constant, only the slopes show that the steps still make progress.
+        ("Newton-CG", "tuning", "deconvolution", 12, "float32", 1),
+        ("auto", "tuning", "deconvolution", 200, "float32", 1),
+        # From the other origin, the plateau's edge is hundreds of sizes away.
+        ("auto", "holdout", "saturated_uptake", 12, "float64", 7),
+    ],
+    ids=lambda job: f"{job[0]}-{job[2]}",
+)
+def test_hard_families_are_right_in_every_rewriting(job):
+    assert [row for row in runs.measure(*job) if row["outcome"] != "right and said so"] == []
