@@ -34,21 +34,25 @@ def split(tree: Any, take: Callable[[Any], bool]) -> tuple[list[Any], Layout]:
     return taken, Layout(structure, others, tuple(map(type, others)))
 
 
-def with_optional_fields(*optional: str) -> Callable[[type[T]], type[T]]:
+def with_optional_fields(
+    *optional: str, static: tuple[str, ...] = ()
+) -> Callable[[type[T]], type[T]]:
     """Register a dataclass. Where one of these is `None`, it leaves no key in a checkpoint."""
 
     def register(cls: Any) -> Any:
-        def flatten(node: Any) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
-            every = (field.name for field in dataclasses.fields(cls))
+        def flatten(node: Any) -> tuple[list[tuple[Any, Any]], Any]:
+            every = (field.name for field in dataclasses.fields(cls) if field.name not in static)
             kept = {
                 *vars(node).get("_kept", ()),
                 *(n for n in optional if getattr(node, n) is not None),
             }
             names = tuple(name for name in every if name not in optional or name in kept)
-            return [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names], names
+            leaves = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names]
+            return leaves, (names, tuple((name, getattr(node, name)) for name in static))
 
-        def unflatten(names: Any, values: Any) -> Any:
-            node = cls(**dict(zip(names, values, strict=True)))
+        def unflatten(layout: Any, values: Any) -> Any:
+            names, fixed = layout
+            node = cls(**dict(zip(names, values, strict=True)), **dict(fixed))
             if any(getattr(node, name) is None for name in optional if name in names):
                 vars(node)["_kept"] = (
                     names  # Orbax maps each leaf to `None`, and expects one shape.

@@ -5,7 +5,7 @@ Those formats had a fixed set of arrays, and kept later fields in the space that
 | Field | Where it was |
 |---|---|
 | `check_due` | The search's `bowl`, from format 2 |
-| `start_size`, `first_value` | `yardstick`, before and after the first evaluation |
+| `start_size`, `fall` | `yardstick`: the size of x0 before the first evaluation, and then f(x0) |
 | `phase`, `failed`, `checks`, `stalls` | The bits of `idle`, from format 3 |
 | `scaling` | `units`, or from format 2 the L-BFGS row that the next pair would overwrite |
 """
@@ -22,7 +22,6 @@ from jaxcg.linesearch.search import Outcome
 from jaxcg.solver import stored as formats
 from jaxcg.solver.history import History
 from jaxcg.solver.termination.progress import Phase
-from jaxcg.solver.termination.report import Report
 from jaxcg.solver.termination.status import Status
 
 Arrays = dict[str, np.ndarray]
@@ -68,6 +67,8 @@ def upgrade(stored: Any, like: Any) -> Any:
         if "_on_bound" in names and names not in left:  # Their errors were 0.
             errors = whole[tuple("errors" if name == "_on_bound" else name for name in names)]
             return _placed(names, np.equal(errors, 0), new)
+        if jax.tree_util.GetAttrKey("report") in path and names not in left:  # Not measured.
+            return _placed(names, np.full(new.shape, np.nan if new.dtype.kind == "f" else 0), new)
         if not _is_array(new):
             return left.pop(names, new)
         return _placed(names, left.pop(names, None), new)
@@ -90,7 +91,7 @@ def _is_array(leaf: Any) -> bool:
 
 
 def _is_whole(node: Any) -> bool:
-    return isinstance(node, History | Report) or (type(node) is dict and "format" in node)
+    return isinstance(node, History) or (type(node) is dict and "format" in node)
 
 
 def _placed(names: Path, old: Any, like: Any) -> jax.Array:
@@ -105,14 +106,7 @@ def _placed(names: Path, old: Any, like: Any) -> jax.Array:
 
 
 def _whole(names: Path, old: dict[str, Any], like: Any) -> Any:
-    """A history, a report or a solver's state. A stored result may have none of them."""
-    if isinstance(like, Report):
-        unknown = {
-            name: np.full(leaf.shape, np.nan if leaf.dtype.kind == "f" else 0)
-            for name, leaf in vars(like).items()
-        }
-        fields = unknown | old
-        return Report(**{n: _placed((*names, n), fields[n], a) for n, a in vars(like).items()})
+    """A history or a solver's state. A stored result may have neither."""
     if not old:
         return None
     if isinstance(like, History):
@@ -157,7 +151,11 @@ def _state(old: Arrays, number: int, like: dict[str, Any]) -> Arrays:
     )
     # Format 2 lost the sign of f(x0), which is known if f is still positive. Otherwise the total
     # decrease f(x0) − f is counted from the current point, which can only make the run longer.
-    new["first_value"] = np.where((number == 3) | (number == 2) & (value > 0), yardstick, value)
+    known = (phase != Phase.START) & ((number == 3) | (number == 2) & (value > 0))
+    new["fall"] = np.where(known, yardstick - value, 0)
+    # x0 was not stored. Measuring the way from x makes the test stricter too.
+    for name in filter(formats.is_of_start, like):
+        new[name] = new.get(name.replace("start", "x"), np.zeros(like[name].shape))
     new["line_from_check"] = new["line_from_check"] & (number >= 2)
     new["trial_near_minimum"] = new["trial_search_returning"] = np.zeros_like(phase, bool)
 
@@ -177,7 +175,9 @@ def _state(old: Arrays, number: int, like: dict[str, Any]) -> Arrays:
 
 def _progress(old: Arrays, number: int) -> Arrays:
     idle, check_due = old["progress_idle"], old["trial_search_bowl"] & (number >= 2)
-    fields = dict.fromkeys((*_BITS, "restarts", "descent_predicted"), np.zeros_like(idle))
+    fields = dict.fromkeys(
+        (*_BITS, "restarts", "descent_predicted", "inexact", "hidden_fall"), np.zeros_like(idle)
+    )
     if number == 3:
         fields["descent_predicted"] = old["progress_retrying"]
         for name, width in _BITS.items():

@@ -19,7 +19,7 @@ from jaxcg.problem.bounds import read as read_bounds
 from jaxcg.problem.call import Call, checked
 from jaxcg.problem.traced import Inputs, Problem, trace
 from jaxcg.solver import changes, iteration, stored
-from jaxcg.solver.result import Result, restored
+from jaxcg.solver.result import Result, restored, with_gradient_like
 from jaxcg.solver.state import State
 from jaxcg.solver.termination.progress import Phase
 from jaxcg.watching.watcher import checked_watcher
@@ -60,7 +60,8 @@ class Adapted(NamedTuple):
 
     @modes.for_solver()
     def _compiled(self, call: Call, *function: Any) -> Result:
-        return _unwrapped(restored(functions.lifted(call).compiled(*function), self.x0))
+        result = functions.lifted(call).compiled(*function)
+        return _unwrapped(restored(result, self.x0, call.objective.jac))
 
 
 def adapted(
@@ -98,7 +99,7 @@ def at_rest(result: Result) -> Scalar:
 
 def bare(result: Result) -> Result:
     """All that the next step needs."""
-    return dataclasses.replace(result, x=None, jac=None, aux=None)
+    return dataclasses.replace(with_gradient_like(result, lambda _: None), x=None, aux=None)
 
 
 def _of_wrapped(function: Callable[..., Any], wrapped: dict[str, Any], *args: Any) -> Any:
@@ -106,7 +107,7 @@ def _of_wrapped(function: Callable[..., Any], wrapped: dict[str, Any], *args: An
 
 
 def _unwrapped(result: Result) -> Result:
-    return dataclasses.replace(result, x=result.x["x"], jac=result.jac["x"])
+    return dataclasses.replace(with_gradient_like(result, lambda v: v["x"]), x=result.x["x"])
 
 
 def _begin(call: Call) -> Result:
@@ -129,7 +130,10 @@ def _next_iterate(problem: Problem, suspect: bool, inputs: Inputs) -> Result:
     last: Any = inputs.earlier
     solver, fresh = problem.solver(inputs), problem.init(inputs._replace(earlier=None))
     state = stored.unpack(last.state, fresh, "Make a new one for these parameters.")
-    state = state._replace(trial=state.trial._replace(x=fresh.x), report=last.report)
+    report = dataclasses.replace(
+        last.report, undetermined=fresh.report.undetermined, jac_given=False
+    )
+    state = state._replace(trial=state.trial._replace(x=fresh.x), report=report)
     other_numbers = last.state["checksum"] != _checksum(problem, inputs, fresh.x)
     here, changed = changes.refreshed(
         solver, state, state.trial.evaluation, other_numbers | suspect

@@ -81,7 +81,7 @@ def minimize_batch(
         shared = threads > 1 and call.compiled(_Share(batched, threads), use=together)
         result, constants = shared or call.compiled(batched)
         rows = pytrees.split(x0, _is_constant)[1].fill(constants)
-        return restored(result, pytrees.in_order_of(x0, rows))
+        return restored(result, pytrees.in_order_of(x0, rows), call.objective.jac)
 
 
 def _is_constant(leaf: Any) -> bool:

@@ -138,4 +138,4 @@ def solve(call: Call, x0: Any, watcher: Watcher | None, driver: str = "auto") ->
     host.require_driver(driver, traced)
     call = functions.lifted(call)
     result = None if traced else host.solve(call, x0, watcher, driver)
-    return restored(result or call.compiled(program.solve, watcher), x0)
+    return restored(result or call.compiled(program.solve, watcher), x0, call.objective.jac)

@@ -26,7 +26,7 @@ from jaxcg.solver import scaling
 from jaxcg.solver.box import Box
 from jaxcg.solver.limits import Limits, make_limits
 from jaxcg.solver.records import Wanted
-from jaxcg.solver.result import Result
+from jaxcg.solver.result import Result, restored
 from jaxcg.solver.state import NO_OBJECTIVE, Evaluation, Solver, State
 from jaxcg.solver.termination.status import Status
 from jaxcg.watching.watcher import Watcher
@@ -183,7 +183,7 @@ def _solve(
         run = AskTell(Start(solver, x, value, joining.of_none(x), wanted), evaluate)
         try:
             end = host.to_end(run, x0, Watcher(stops and functools.partial(as_caller, stops)))
-            end = dataclasses.replace(end, x=end.x[0], jac=end.jac[0])
+            end = restored(end, x0, objective.jac is not None)
         except OutOfCalls:  # Retrying finite differences with longer steps has used them up.
             best: Any = dict(zip(("x", "fun", "jac"), objective.lowest or (), strict=True))
             capped = {"success": False, "status": np.int32(Status.MAX_EVALUATIONS), "report": None}

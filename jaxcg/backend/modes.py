@@ -1,4 +1,4 @@
-"""JAX's strict modes are for the caller's code, and not for the solver's."""
+"""The modes of JAX in which the solver runs, and in which the caller's code is traced."""
 
 import contextlib
 from collections.abc import Iterator
@@ -24,6 +24,17 @@ def for_solver() -> Iterator[None]:
             if check.value:
                 stack.enter_context(check(False))
         yield stack.enter_context(jax.transfer_guard("allow"))
+
+
+@contextlib.contextmanager
+def full_products() -> Iterator[None]:
+    """Products of float32 keep all their bits, unless the caller has chosen a precision.
+
+    By default a GPU rounds their operands to 10 bits, and a TPU to 8, which is too coarse for a
+    line search or a finite difference.
+    """
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        yield
 
 
 def jit_disabled() -> bool:

@@ -127,4 +127,4 @@ def _as_word(leaf: jax.Array, word: str) -> jax.Array:
 
 
 def _from_word(entry: jax.Array, dtype: Any) -> jax.Array:
-    return entry != 0 if dtype.kind == "b" else lax.bitcast_convert_type(entry, dtype)
+    return entry.astype(dtype) if dtype.kind == "b" else lax.bitcast_convert_type(entry, dtype)

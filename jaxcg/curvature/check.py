@@ -1,4 +1,6 @@
-"""The stages of a curvature check, one evaluation at a time: NOISE → SCALES → PLATEAU → NEWTON.
+"""The stages of a curvature check, one evaluation at a time.
+
+    NOISE → SCALES → PLATEAU → NEWTON → SLOPE
 
 A check traces only the stages of its `Job`.
 """
@@ -8,14 +10,20 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxcg.backend import vectors
 from jaxcg.backend.scalars import Scalar, first_of, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.curvature import newton, noise, plateau, probes, products, scales
 from jaxcg.curvature.newton import Newton, Task
 from jaxcg.curvature.noise import Noise
-from jaxcg.curvature.probes import CLEAR, KINK, SMALL, BasePoint, Probe
+from jaxcg.curvature.plateau import Plateau, Way
+from jaxcg.curvature.probes import CLEAR, KINK, BasePoint, Probe
 from jaxcg.curvature.products import Levels
 from jaxcg.curvature.scales import Scales
+
+# The slope along the Newton step is no noise if, over the first fraction of that step, it changes
+# by less than the second fraction of itself.
+_PART_OF_STEP, _PART_OF_SLOPE = 1 / 32, 1 / 4
 
 
 class Stage(enum.IntEnum):
@@ -23,7 +31,8 @@ class Stage(enum.IntEnum):
     SCALES = 1
     PLATEAU = 2
     NEWTON = 3
-    DONE = 4
+    SLOPE = 4  # One probe a little way along the Newton step.
+    DONE = 5
 
 
 class Job(enum.IntEnum):
@@ -57,12 +66,11 @@ class Check(NamedTuple):
     offset: Vector  # The finite-difference step to the next probe point.
     noise: Noise
     scales: Scales
-    left: Scalar  # See `plateau.next_probe`.
+    plateau: Plateau | None  # If the job is a verdict.
     newton: Newton | None  # Unless the job is only the scales.
-    drop: Scalar  # The largest decrease in f at a probe point that the slopes can account for.
-    # The number of probes that were far from quadratic, less those that noise explains.
-    kinks: Scalar
+    drop: Scalar  # The largest decrease in f at a probe point.
     refuted: Scalar  # Whether a probe has disproved the assumption that the noise is only rounding.
+    confirmed: Scalar  # Whether the predicted decrease has been shown not to be noise in g.
 
 
 def begin(job: Job, base: BasePoint, plan: Plan, step: Vector) -> Check:
@@ -73,8 +81,9 @@ def begin(job: Job, base: BasePoint, plan: Plan, step: Vector) -> Check:
     offset = probes.scaled(lengths, probes.random_like(base.x, plan.seed))
     step = select(plan.newton, [0] * len(step), step)
     cg = None if job == Job.SCALES else newton.blank(base, plan.task, step)
-    nothing = jnp.zeros_like(base.value), jnp.int32(0), jnp.bool(False)
-    return Check(stage, offset, noisy, sizes, jnp.ones_like(base.value), cg, *nothing)
+    nothing = jnp.zeros_like(base.value), jnp.bool(False), jnp.bool(False)
+    flat = plateau.blank(base) if job == Job.VERDICT else None
+    return Check(stage, offset, noisy, sizes, flat, cg, *nothing)
 
 
 def tell(job: Job, base: BasePoint, plan: Plan, last: Check, probe: Probe, count: Scalar) -> Check:
@@ -105,57 +114,77 @@ def _by_slopes(probe: Probe) -> Probe:
 
 def _tell_all(base: BasePoint, plan: Plan, last: Check, probe: Probe, count: Scalar) -> Check:
     assert last.newton is not None
-    in_noise, in_scales, on_plateau, in_newton = (last.stage == each for each in list(Stage)[:4])
+    assert last.plateau is not None
+    stages = (last.stage == each for each in Stage)
+    in_noise, in_scales, on_plateau, in_newton, on_slope, _ = stages
     # These are two separate random vectors, because XLA would store one that is used twice.
     random, for_cg = (probes.random_like(base.x, plan.seed + count + k) for k in (0, 1))
 
     noisy, noise_done = noise.tell(base, last.noise, probe)
     noisy = select(in_noise, noisy, last.noise)
-    # The few samples of the noise can all be small by chance, so CG's short probes may raise it.
-    plausible = in_newton & (last.newton.tries.made == 0) & (probe.excess < CLEAR * noisy.level)
-    # Where x or the gradient is exactly 0, the noise stage moved nothing and so took no samples.
-    # A later probe counts as short only if its slope is too slight for an error in it to show.
-    first = select(in_newton & plan.noise & (noisy.xhx == 0), probe.excess, 0)
-    noisy = noisy._replace(
-        level=jnp.maximum(noisy.level, select(plausible, probe.excess, first)),
-        shortest=jnp.maximum(noisy.shortest, select(abs(probe.sg) <= base.rounding, first, 0)),
-    )
+    noisy = _with_first_sample(base, plan, last, noisy, probe)
     sizes, scales_done = scales.tell(base, last.scales, probe, noisy.level)
     sizes = select(in_scales, sizes, last.scales)
     level = levels(base, plan, noisy, sizes)
-    seen = select(plan.task.truncated, _by_slopes(probe), probe)
+    flat, far = plateau.tell(base, sizes, level, last.plateau, probe, ~on_plateau)
+    # CG ignores s until its own stage. Until then s holds `far`, which saves a vector.
+    seen = probe._replace(s=select(in_newton | in_noise, probe.s, far))
+    seen = select(plan.task.truncated, _by_slopes(seen), seen)
     # Before the NEWTON stage, CG is initialized again at each probe.
     cg, offset, newton_done = newton.tell(
         base, sizes, level, last.newton, seen, ~in_newton, for_cg, plan.task
     )
+    ends = select(on_slope, (last.newton.flat, last.newton.open_ended), (cg.flat, cg.open_ended))
+    cg = cg._replace(flat=ends[0], open_ended=ends[1])
+    step, decrease = newton.final_step(base, sizes, cg)
+    in_doubt = plan.verdict & (decrease > jnp.maximum(base.tolerance, level.last_digit))
+    steady = (abs(probe.sy) < -_PART_OF_SLOPE * probe.sg) & (probe.sy != 0)
 
     refuted = in_newton & ~plan.noise & (products.beyond_noise(level, seen) > KINK * abs(probe.sy))
-    inwards, left, further = plateau.next_probe(base, sizes, level, probe, last.left)
     starting = in_scales & scales_done & plan.newton | on_plateau
+    solved = (in_newton | starting) & newton_done
     stage = first_of(
         (in_noise & noise_done, Stage.SCALES),
-        (in_scales & scales_done & ~starting, Stage.DONE),
-        (starting & further & plan.verdict, Stage.PLATEAU),
-        ((in_newton | starting) & newton_done | refuted, Stage.DONE),
+        (in_scales & scales_done & ~starting | on_slope | refuted, Stage.DONE),
+        (starting & (flat.way != Way.DONE) & plan.verdict, Stage.PLATEAU),
+        (solved & in_doubt, Stage.SLOPE),
+        (solved, Stage.DONE),
         (starting, Stage.NEWTON),
         otherwise=last.stage,
     )
     lengths = select(stage == Stage.NOISE, noise.lengths(base, noisy), sizes.lengths)
-    made = probe.s if base.room is None else last.offset  # So that s can overwrite the offset.
+    made = seen.s if base.room is None else last.offset  # So that s can overwrite the offset.
+    again = [vectors.times(noisy.multiple, leaf) for leaf in made]
     offset = first_of(
         (stage == Stage.NEWTON, offset),
-        (stage == Stage.PLATEAU, inwards),
-        ((stage == Stage.NOISE) & noisy.mirrored, [-leaf for leaf in made]),
+        (stage == Stage.PLATEAU, seen.s),
+        (stage == Stage.SLOPE, [_PART_OF_STEP * leaf for leaf in step]),
+        ((stage == Stage.NOISE) & (count > 1), again),
         otherwise=probes.scaled(lengths, random),
     )
-
+    offset = [select(jnp.isfinite(leaf), leaf, 0) for leaf in offset]
     sloping = -probe.change <= 2 * (abs(probe.sg) + abs(probe.sg + probe.sy))
-    drop = select(sloping, jnp.maximum(last.drop, -probe.change), last.drop)
-    vote = select(probe.excess > SMALL * abs(probe.sy), jnp.int32(-1), 1)
-    bent = probe.misfit - CLEAR * level.resolution > KINK * abs(probe.sy)
-    kinks = last.kinks + select((in_noise | in_newton) & ~probe.turned & bent, vote, 0)
-    left = select(stage == Stage.PLATEAU, left, 1)
-    return Check(stage, offset, noisy, sizes, left, cg, drop, kinks, refuted)
+    drop = select(
+        (sloping | on_plateau & probe.finite) & ~probe.inert,
+        jnp.maximum(last.drop, -probe.change),
+        last.drop,
+    )
+    flat = select(starting, flat, last.plateau)
+    return Check(stage, offset, noisy, sizes, flat, cg, drop, refuted, on_slope & steady)
+
+
+def _with_first_sample(
+    base: BasePoint, plan: Plan, last: Check, noisy: Noise, probe: Probe
+) -> Noise:
+    """Where x or g is exactly 0, the noise stage has moved nothing, so CG's probes stand in."""
+    assert last.newton is not None
+    sample = select((last.stage == Stage.NEWTON) & plan.noise & (noisy.xhx == 0), probe.excess, 0)
+    # One counts as short only if its slope is too slight for an error in it to show.
+    short = (last.newton.probes == 0) & (abs(probe.sg) <= base.rounding)
+    return noisy._replace(
+        level=jnp.maximum(noisy.level, sample),
+        of_values=jnp.maximum(noisy.of_values, select(short, sample, 0)),
+    )
 
 
 def levels(base: BasePoint, plan: Plan, noisy: Noise, sizes: Scales) -> Levels:
@@ -164,8 +193,9 @@ def levels(base: BasePoint, plan: Plan, noisy: Noise, sizes: Scales) -> Levels:
     last_digit, size = base.epsilon * (base.epsilon * xhx), abs(base.value)
     rounding = base.rounding + jnp.sqrt(size) * jnp.sqrt(last_digit)
     level = jnp.maximum(select(plan.noise, noisy.level, rounding), last_digit)
-    # A misfit that grew with the probe is an error in the gradient, so it is extrapolated to a step
-    # as long as x.
-    grown = noisy.level > CLEAR * jnp.maximum(noisy.shortest, rounding)
-    slope_noise = select(grown, level / noisy.length, level)
-    return products.levels(base, level, last_digit, slope_noise, xhx)
+    beyond_rounding = noisy.of_slopes > CLEAR * base.epsilon * xhx
+    slope_noise = jnp.maximum(level, select(beyond_rounding, noisy.of_slopes, 0))
+    found = products.levels(base, level, last_digit, slope_noise, noisy.of_slopes, xhx, sizes.rise)
+    # A misfit that grew with the probe is an error in the gradient, which the probes must outgrow.
+    grown = noisy.level > CLEAR * jnp.maximum(noisy.of_values, rounding)
+    return found._replace(aim=jnp.maximum(found.aim, select(grown, CLEAR**2 * level, 0)))

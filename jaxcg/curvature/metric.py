@@ -28,7 +28,7 @@ def limits_and_lengths(
     if base.room is None or blocked is None:
         return limits, lengths
     # An unknown at an active bound is left out of CG, unless its gradient is negligible.
-    most = jnp.sqrt(level.resolution) * jnp.sqrt(scales.effect)
+    most = jnp.sqrt(level.slight) * jnp.sqrt(scales.effect)
     parts = zip(base.room.downhill(base.gradient), base.gradient, scales.lengths, strict=True)
     active = [(room == 0) & (abs(g) * each > most.astype(each.dtype)) for room, g, each in parts]
     masks = zip(active, blocked, near_bounds(base, base.room, scales)[0], lengths, strict=True)

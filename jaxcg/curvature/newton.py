@@ -20,15 +20,16 @@ from jaxcg.backend.scalars import Scalar, first_of, select
 from jaxcg.backend.stacks import Stack
 from jaxcg.backend.vectors import Vector, product
 from jaxcg.curvature import metric, products
-from jaxcg.curvature.probes import CLEAR, SMALL, BasePoint, Probe, Room, quotient
+from jaxcg.curvature.probes import CLEAR, SMALL, BasePoint, Probe, Room, quotient, scaled
 from jaxcg.curvature.products import Levels, Measurement, Tries
-from jaxcg.curvature.scales import Scales
+from jaxcg.curvature.scales import Scales, near_bounds
 
 _ENTRIES = 2**16  # The memory for stored directions. It holds all of them for up to 256 unknowns.
 _FEWEST_PRODUCTS = 20  # A check may always make this many products, however short the run has been.
 # CG has converged when its residual is this fraction of one entry of the random vector. That is
 # about the probability of missing a direction.
 _RESIDUAL = 1e-2
+_TO_BOUNDARY = 0.9  # The largest fraction of the distance to a bound that the step covers.
 
 
 class Task(NamedTuple):
@@ -104,7 +105,7 @@ def tell(
     # With the method's estimate as preconditioner, CG tries the directions along a valley first. In
     # a curved valley those can be measured only once the steep directions are known. So unless a
     # flat direction predicts a clear decrease, CG goes on without that estimate.
-    ends_flat = flat & ((last.weight == 0) | (found.decrease > CLEAR * level.resolution))
+    ends_flat = flat & ((last.weight == 0) | (found.decrease > CLEAR * level.slight))
     moves = (curved | ends_flat) & (found.decrease > 0)
     step = [
         vectors.times(select(moves, found.step, 0), leaf)
@@ -126,7 +127,7 @@ def tell(
         open_ended=ends_flat & moves,
     )
     if base.room is not None:
-        worthwhile = curved & (found.decrease > level.resolution)
+        worthwhile = curved & (found.decrease > level.slight)
         now, restarts = _within_bounds(base.room, last, now, worthwhile)
         lengths, curved = (
             metric.limits_and_lengths(base, scales, level, now.blocked)[1],
@@ -161,6 +162,26 @@ def tell(
     spent = now.probes >= jnp.maximum(task.most, _least_budget(base.x))
     done = ~again & (spanned | converged | spent | ends_flat)
     return now._replace(residual=residual, rz=rz, weight=weight), offset, done
+
+
+def final_step(base: BasePoint, scales: Scales, cg: Newton) -> tuple[Vector, Scalar]:
+    """The Newton step and its predicted decrease, with the unknowns that CG has left out.
+
+    The step stops short of the bounds, where f may not be finite. If CG has led to one, the whole
+    step is shortened, since cutting some entries alone would lead out of a narrow valley.
+    """
+    if base.room is None or cg.blocked is None:
+        return cg.step, cg.decrease
+    _, ways = near_bounds(base, base.room, scales)
+
+    def terms(g: jax.Array, way: jax.Array, blocked: jax.Array) -> list[jax.Array]:
+        return [abs(g) * way, blocked.astype(way.dtype)]
+
+    gained, blocked = vectors.sums(terms, base.gradient, ways, cg.blocked, dtype=base.value.dtype)
+    share = select(blocked > 0, _TO_BOUNDARY, jnp.ones_like(gained))
+    step = vectors.along(scaled(ways, [-jnp.sign(leaf) for leaf in base.gradient]), share, cg.step)
+    most = [_TO_BOUNDARY * room for room in base.room.towards(step)]
+    return [jnp.clip(s, -m, m) for s, m in zip(step, most, strict=True)], cg.decrease + gained
 
 
 def _within_bounds(

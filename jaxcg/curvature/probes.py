@@ -51,6 +51,7 @@ class BasePoint(NamedTuple):
     x: Vector
     value: Scalar
     gradient: Vector
+    start: Vector | None  # x₀, if the check is to give a verdict.
     # The method's guess of each unknown's scale, up to a common factor. It is 0 for an unknown that
     # must not move.
     scales: Vector
@@ -59,6 +60,7 @@ class BasePoint(NamedTuple):
     inverse_hessian: Map | None  # The method's estimate, as a product with a vector.
     preconditioner: Map | None  # The caller's, if a diagonal scaling is to be learnt around it.
     tolerance: Scalar  # A decrease in f below this is of no interest.
+    least_rise: Scalar  # That tolerance is too coarse unless `Scales.rise` is above this.
     rounding: Scalar  # The rounding error of f.
     epsilon: float  # The relative precision of x or of f, whichever is worse.
 
@@ -74,6 +76,8 @@ class Probe(NamedTuple):
     change: Scalar  # f(x + s) − f(x)
     # Whether some entries of the step, but not all, were reversed to stay in bounds.
     turned: Scalar
+    # Whether it moved an unknown that has no slope at either end, as under `stop_gradient`.
+    inert: Scalar
 
     @property
     def finite(self) -> Scalar:
@@ -102,9 +106,10 @@ def probe(base: BasePoint, offset: Vector, x: Vector, value: Scalar, gradient: V
     y = control.pinned(y)
 
     def terms(s: jax.Array, g: jax.Array, y: jax.Array) -> list[jax.Array]:
-        return [vectors.product(s, g), vectors.product(s, y), abs(s) * abs(y)]
+        inert = select((g == 0) & (y == 0), abs(s), 0)
+        return [vectors.product(s, g), vectors.product(s, y), abs(s) * abs(y), inert]
 
-    sg, sy, effect = vectors.sums(terms, s, base.gradient, y, dtype=value.dtype)
+    sg, sy, effect, inert = vectors.sums(terms, s, base.gradient, y, dtype=value.dtype)
     turned = jnp.bool(False)
     if base.room is not None:
         ahead, back = vectors.sums(
@@ -116,7 +121,7 @@ def probe(base: BasePoint, offset: Vector, x: Vector, value: Scalar, gradient: V
         )
         turned = (ahead > 0) & (back > 0)
     sy = select(jnp.isfinite(value + sy), sy, jnp.nan)
-    return Probe(s, y, sg, sy, effect, value - base.value, turned)
+    return Probe(s, y, sg, sy, effect, value - base.value, turned, inert > 0)
 
 
 def random_like(vector: Vector, counter: Scalar) -> Vector:

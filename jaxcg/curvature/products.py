@@ -31,6 +31,7 @@ class Levels(NamedTuple):
     last_digit: Scalar
     slope_noise: Scalar  # The error of g·p for a p as long as x.
     resolution: Scalar  # The noise or the tolerance, whichever is greater.
+    slight: Scalar  # The same, had f no constant. The slopes can show this much.
     aim: Scalar  # The curvature s·y that a first probe should have.
     size: Scalar  # xᵀHx + |f|, the size of the change in f over a step as long as x.
     above_zero: Scalar  # f if it is 0 up to noise, as at an exact fit, and otherwise ∞.
@@ -82,16 +83,27 @@ class _Leak(NamedTuple):
 
 
 def levels(
-    base: BasePoint, noise: Scalar, last_digit: Scalar, slope_noise: Scalar, xhx: Scalar
+    base: BasePoint,
+    noise: Scalar,
+    last_digit: Scalar,
+    slope_noise: Scalar,
+    of_slopes: Scalar,
+    xhx: Scalar,
+    rise: Scalar,
 ) -> Levels:
     tolerance, size = base.tolerance, xhx + abs(base.value)
     finfo, margin = jnp.finfo(noise.dtype), CLEAR**2
-    by_gradient = jnp.maximum(4 * last_digit, margin * slope_noise * (slope_noise / size))
-    aim = margin * jnp.maximum(tolerance, jnp.fmin(noise, by_gradient))
-    aim = jnp.maximum(aim, float(finfo.tiny / finfo.eps**2))
     resolution = jnp.maximum(noise, tolerance)
     above_zero = select((base.value >= 0) & (base.value < CLEAR * resolution), base.value, jnp.inf)
-    return Levels(noise, last_digit, slope_noise, resolution, aim, size, above_zero)
+    varying = jnp.maximum(xhx, rise)
+    # As |f| outgrows what varies with x, its noise gives way to that of the slopes.
+    share = jnp.fmin(varying / abs(base.value) + base.epsilon, 1) ** 2
+    by_slopes = jnp.fmin(margin * of_slopes * (of_slopes / varying), noise)
+    slight = jnp.maximum(jnp.maximum(share * noise, by_slopes), tolerance)
+    by_gradient = jnp.maximum(4 * last_digit, margin * slope_noise * (slope_noise / size))
+    aim = margin * jnp.maximum(jnp.maximum(tolerance, by_slopes), jnp.fmin(noise, by_gradient))
+    aim = jnp.maximum(aim, float(finfo.tiny / finfo.eps**2))
+    return Levels(noise, last_digit, slope_noise, resolution, slight, aim, size, above_zero)
 
 
 def first_try(aim: Scalar) -> Tries:
@@ -129,25 +141,22 @@ def judge(
     error = jnp.fmin(2 * level.last_digit + seen.span * level.slope_noise, level.noise)
     clear = size > select(seen.curvature > 0, CLEAR * error, visible)
     # A curved valley adds about `seen.explained` to the measured curvature, which then changes when
-    # the probe is corrected. A probe that a bound has partly reversed cannot be corrected.
+    # the probe is corrected.
     repeats = (last.curvature == 0) | (abs(seen.curvature - last.curvature) <= SMALL * size + error)
     conjugate = (_BEND * seen.explained <= size + error) & repeats
-    conjugate |= probe.turned & (seen.explained <= size / SMALL)
     curved = valid & conjugate & clear & (seen.curvature > 0)
 
-    # A slope that is the same at both ends of the probe is not noise, so the probe may grow for as
-    # long as f falls.
+    # The probe may grow until its slope shows in f.
     slope = abs(seen.slope)
-    further = select(-probe.change > slope / 2 + level.noise, _MOST_GROWTH, CLEAR * visible / slope)
     reach = jnp.fmax(
-        jnp.fmax(seen.reach, REACH / seen.span), select(size < SMALL * slope, further, 0)
+        jnp.fmax(seen.reach, jnp.sqrt(level.slight / level.resolution) * REACH / seen.span),
+        select(size < SMALL * slope, CLEAR * visible / slope, 0),
     )
     shorten = ~valid & ~last.valid & ~strict
     correct = valid & ~conjugate & (size > CLEAR * error)
     lengthen = valid & ~(correct | clear | last.shortened) & (reach > 2)
     resize = first_of(
         (~probe.finite, -(SMALL**2)),  # The domain may end on that side.
-        (shorten & (probe.excess > visible), -SMALL),  # Or f may be discontinuous there.
         (shorten, SMALL),
         (lengthen, jnp.minimum(clip(jnp.sqrt(CLEAR * visible / size), 2, _MOST_GROWTH), reach)),
         otherwise=jnp.minimum(reach, 1),
@@ -165,10 +174,12 @@ def judge(
     downhill = select(seen.slope > 0, -1, jnp.ones_like(size))
     # A curvature below an earlier correction may be only a remnant of the valley's bending.
     decrease = jnp.maximum(-newton_step * seen.slope / 2, select(size < last.explained, flat[1], 0))
+    # A correction much longer than the probe has left the quadratic model, and measures nothing.
+    diverged = correct & (seen.explained > _BEND * abs(probe.sy))
     step, decrease = first_of(
         (curved, (newton_step, decrease)),
         (concave & (flat[1] == 0), (downhill, -probe.sy / 2)),
-        (valid, flat),
+        (valid & ~diverged, flat),
         otherwise=(last.step, last.decrease),
     )
     aim = jnp.maximum(select(last.shortened, size, last.aim), CLEAR**2 * error)
@@ -176,18 +187,10 @@ def judge(
     explained = jnp.maximum(
         last.explained, select(valid & (seen.explained > error), seen.explained, 0)
     )
-    expected = select(correct, seen.curvature * resize**2, 0)
+    curvatures = explained * resize**2, select(correct, seen.curvature * resize**2, 0)
     tries = select(
         again,
-        Tries(
-            last.made + 1,
-            *flags,
-            explained * resize**2,
-            expected,
-            step / resize,
-            decrease,
-            last.aim,
-        ),
+        Tries(last.made + 1, *flags, *curvatures, step / resize, decrease, last.aim),
         first_try(select(curved, aim, level.aim)),
     )
     return Judgement(again, resize, curved, ~(valid | last.valid), step, decrease, tries)
@@ -217,5 +220,5 @@ def _without_curvature(
     length = _LASTING * reach
     decrease = length * (jnp.minimum(slope, level.above_zero / length) + length * concavity) / 2
     # Even if that decrease is tiny, a line search may find more beyond the edge of a plateau.
-    real = (decrease > level.resolution) | (slope > CLEAR * slope_error) | (concavity > 0)
+    real = (decrease > level.slight) | (slope > CLEAR * slope_error) | (concavity > 0)
     return select(real, (select(seen.slope > 0, -reach, reach), decrease), (0, 0))

@@ -15,7 +15,7 @@ from jax import lax
 from jaxcg.backend import vectors
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
-from jaxcg.curvature.probes import REACH, SMALL, BasePoint, Probe, Room, quotient
+from jaxcg.curvature.probes import CLEAR, REACH, SMALL, BasePoint, Probe, Room, quotient
 
 # This many probes replace the scales outright. As many more average out randomness.
 _BOLD_PROBES = 4
@@ -33,6 +33,7 @@ class Scales(NamedTuple):
     effect: Scalar  # The mean of ℓᵢ|yᵢ|.
     radius: Scalar  # The multiple of ℓ that spans x, or changes f by its own size.
     xhx: Scalar  # Σ Hᵢᵢxᵢ²
+    rise: Scalar  # Σ Hᵢᵢdᵢ² + |gᵢdᵢ| for d = x₀ − x: about how far the model rises back to x₀.
     probes: Scalar  # Probe 0 only tests the scales.
     trusted: Scalar  # Whether the method's scales are kept if they pass that test.
 
@@ -51,7 +52,7 @@ def begin(base: BasePoint, trusted: Scalar) -> Scales:
     lengths = [select(scale > 0, each, 0) for scale, each in zip(base.scales, lengths, strict=True)]
     response = None if base.preconditioner is None else vectors.zeros_like(lengths)
     responded, probes = [each < 0 for each in lengths], select(trusted, jnp.int32(0), 1)
-    return Scales(lengths, responded, response, zero, zero, zero, probes, trusted)
+    return Scales(lengths, responded, response, zero, zero, zero, zero, probes, trusted)
 
 
 def tell(base: BasePoint, last: Scales, probe: Probe, noise: Scalar) -> tuple[Scales, Scalar]:
@@ -92,24 +93,36 @@ def tell(base: BasePoint, last: Scales, probe: Probe, noise: Scalar) -> tuple[Sc
     responded = [seen & (last.probes == 1) | (share > _FAIR_SHARE) for seen, share in so_far]
 
     def terms(*leaves: jax.Array) -> list[jax.Array]:
-        x, old, new, y, responded, unchangeable = leaves
+        x, x0, g, old, new, y, responded, unchangeable, limit = leaves
         effect, share = _effect(old, y), share_of(old, y)
         # By the Cauchy-Schwarz inequality, a small effect implies a still smaller ℓᵢ²Hᵢᵢ.
-        xhx = (jnp.sqrt(effect * jnp.minimum(share, 1)) * quotient(abs(x), old)) ** 2
-        behind = (~responded & ~unchangeable, (share < REACH) & ~unchangeable)
-        return [xhx, quotient(abs(x), new), *(mask.astype(old.dtype) for mask in behind)]
+        root, way = jnp.sqrt(effect * jnp.minimum(share, 1)), abs(x - x0)
+        xhx, rise = ((root * quotient(each, old)) ** 2 for each in (abs(x), way))
+        size = jnp.minimum(select(mean > 0, abs(x), jnp.maximum(abs(x), 1)), limit / REACH)
+        behind = (~responded & ~unchangeable, (share < REACH) & ~unchangeable, ~unchangeable)
+        masks = [mask.astype(old.dtype) for mask in behind]
+        return [xhx, rise + abs(g) * way, quotient(size, new), *masks]
 
-    operands = base.x, old, lengths, probe.y, responded, unchangeable
-    xhx, radius, silent, uneven = vectors.sums(terms, *operands, dtype=dtype, maxima=3)
-    radius = jnp.maximum(radius, jnp.sqrt(abs(base.value) / mean))
-    growth = jnp.maximum(_relative_length(base) * radius, jnp.sqrt(noise / mean) / _TOO_SHORT)
-    growth = select((mean > 0) & (growth > 0) & jnp.isfinite(growth), growth, 1)
+    given = base.x, base.start or base.x, base.gradient
+    operands = *given, old, lengths, probe.y, responded, unchangeable, _limits(base)
+    xhx, rise, radius, silent, uneven, changeable = vectors.sums(
+        terms, *operands, dtype=dtype, maxima=4
+    )
+    size = jnp.maximum(abs(base.value), noise / (SMALL * REACH) ** 2)
+    radius = select(mean > 0, jnp.maximum(radius, jnp.sqrt(size / mean)), radius)
+    growth = jnp.maximum(
+        _relative_length(base) * radius, select(mean > 0, jnp.sqrt(noise / mean) / _TOO_SHORT, 1)
+    )
+    # Noise in the gradient passes for curvature, so in a noisy f the effects must near that noise.
+    noisy = (noise > CLEAR * base.rounding) & (noise > CLEAR * mean) & (changeable > 0) & (mean > 0)
+    growth = select(noisy, jnp.maximum(growth, jnp.sqrt(noise / mean)), growth)
+    growth = select(probe.finite & (growth > 0) & jnp.isfinite(growth), growth, 1)
 
     settled = last.trusted & (last.probes <= 1) & (silent == 0)
     if last.response is None:
         settled |= uneven == 0
     exhausted = last.probes >= 2 * _BOLD_PROBES
-    done = settled & probe.finite & (growth < _TOO_SHORT) | exhausted
+    done = settled & probe.finite & (growth < _TOO_SHORT) & ~noisy | exhausted
 
     def final(length: jax.Array, g: jax.Array, y: jax.Array) -> jax.Array:
         """The final ℓᵢ. It is 0 if gᵢ = yᵢ = 0, as for an unused unknown or a stopped gradient."""
@@ -128,7 +141,7 @@ def tell(base: BasePoint, last: Scales, probe: Probe, noise: Scalar) -> tuple[Sc
     kept = [done & limited & (share > _LEAST_SHARE) & (s != 0) for limited, share, s in limits]
     lengths = [select(k & (a > 0), a, b) for k, a, b in zip(kept, implied, lengths, strict=True)]
     responded = list(map(jnp.logical_or, responded, kept))
-    measured = mean * growth * growth, radius / growth, xhx
+    measured = mean * growth * growth, radius / growth, xhx, rise
     return Scales(lengths, responded, response, *measured, last.probes + 1, last.trusted), done
 
 
@@ -176,6 +189,8 @@ def _limits(base: BasePoint) -> Vector:
     downhill counts.
     """
     sizes = [jnp.maximum(abs(x), 1) for x in base.x]
+    if base.start is not None:
+        sizes = list(map(jnp.maximum, sizes, map(abs, vectors.subtract(base.x, base.start))))
     if base.room is not None:
         margins = base.room.nearer() if base.scaled_steps else base.room.downhill(base.gradient)
         pairs = zip(sizes, margins, strict=True)

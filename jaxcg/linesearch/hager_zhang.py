@@ -26,6 +26,7 @@ from jaxcg.linesearch.interpolation import Sample, excess, minimizer
 from jaxcg.linesearch.search import Breakpoint, Line, Outcome, Search
 
 _EPSILON = 1e-6  # ε: the rise in value, relative to |f|, that an approximate search allows.
+_ULPS = 4  # The rounding errors that a constant in f may cause.
 # An expansion to a model's minimizer may always go `_BOLDEST` times as far as a plain expansion. It
 # may go further if δ is large enough to reject a step onto a plateau, or if the method relies on
 # exact steps.
@@ -50,11 +51,12 @@ def update(
     first_bound: Breakpoint | None = None,
     may_interpolate: Any = True,
     most_noise: Any = math.inf,
+    most_size: Any = math.inf,
 ) -> Search:
     """The line search after its trial gave this value and slope.
 
     `epsilon` is the value's relative precision. A jump of `most_noise` or more is never treated as
-    noise.
+    noise. Beyond `most_size`, |f| is taken for a constant, which adds only its own rounding.
     """
     trial, before = Sample(search.step, value, slope), search
     # A preconditioner that is not positive definite can make a line that does not descend.
@@ -67,9 +69,11 @@ def update(
             first_bound.achieved <= (2 * conditions.delta - 1) * first_bound.promised,
         )
         promised, by_slope = select(first_bound.passed, on_chord, (promised, by_slope))
-    rounding = jnp.maximum(epsilon**0.7 * abs(line.value), search.noise)
+    size = jnp.minimum(abs(line.value), most_size)
+    noise = jnp.maximum(_ULPS * epsilon * abs(line.value), search.noise)
+    rounding = jnp.maximum(epsilon**0.7 * size, noise)
 
-    allowance = jnp.maximum(max(_EPSILON, 100 * epsilon) * abs(line.value), search.noise)
+    allowance = jnp.maximum(max(_EPSILON, 100 * epsilon) * size, noise)
     approximate = line.approximate | (search.noise > 0) | (-promised <= allowance)
     armijo = rise <= conditions.delta * promised
     overshot = jnp.bool(False)
@@ -244,6 +248,7 @@ def _outcome_if_stuck(conditions: LineSearch, line: Line, before: Search, search
     # A bracket that `_blame_noise` has just reopened has no upper end either, but that does not
     # mean that f is unbounded.
     falling = ~jnp.isfinite(high.step) & ~jnp.isfinite(before.high.step) & (low.value < line.value)
+    falling &= search.trials > _TRIALS_BEFORE_BISECTING  # Or else α has overflowed, and not x.
     return first_of(
         (~stuck, search.outcome),
         (falling | (search.high.value == -jnp.inf), Outcome.UNBOUNDED),

@@ -10,7 +10,7 @@ from jaxcg.backend.joining import Join
 from jaxcg.backend.vectors import Vector
 from jaxcg.solver import iteration, stored
 from jaxcg.solver.records import Wanted
-from jaxcg.solver.result import Result
+from jaxcg.solver.result import Result, with_gradient_like
 from jaxcg.solver.state import Evaluation, Solver, State
 
 T = TypeVar("T")
@@ -73,7 +73,7 @@ def state(change: Callable[[Vector], Vector], given: T) -> T:
         if isinstance(part, Evaluation):
             return part._replace(gradient=change(part.gradient))
         if isinstance(part, Result):
-            return dataclasses.replace(part, x=change(part.x), jac=change(part.jac))
+            return dataclasses.replace(with_gradient_like(part, change), x=change(part.x))
         return change(part) if isinstance(part, list) else part
 
     whole = list | Evaluation | Result

@@ -61,7 +61,7 @@ def _tailored(given: tuple[Any, ...], _: Any) -> Any:
 @functools.lru_cache(maxsize=64)
 def _compiled(function: Callable[..., Any], layout: Layout, args_layout: Layout, _: Any) -> Any:
     def minimize(arrays: list[Any], args: list[Any], *more: Any) -> Any:
-        with sharding.mesh_of((arrays, args)), modes.broadcasting():
+        with sharding.mesh_of((arrays, args)), modes.broadcasting(), modes.full_products():
             return function(layout.fill(arrays), args_layout.fill(args), *more)
 
     return jax.jit(minimize)

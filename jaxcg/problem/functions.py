@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from jaxcg import pytrees
-from jaxcg.backend import internals, sharding, vectors
+from jaxcg.backend import internals, modes, sharding, vectors
 from jaxcg.backend.vectors import Vector
 from jaxcg.directions.parameters import OwnRule
 from jaxcg.directions.products import Products
@@ -48,6 +48,7 @@ class Lifted(NamedTuple):
         return program(x, self.args, pytrees.split(self.x0, pytrees.is_array)[0])
 
 
+@modes.full_products()
 def lifted(call: Call, member: Call | None = None, differentiable: bool = False) -> Call:
     """The call with its functions traced, for the shapes of one member if it is a batch.
 

@@ -49,8 +49,11 @@ def differ(state: State, x: Vector, old: Evaluation, new: Evaluation) -> Scalar:
     # (δ · size)² / fall, which is lost in rounding unless δ · size is above √ε · fall.
     size = jnp.maximum(size, state.start_size)
     visible = change * select(size > 0, size, 1) > noise + epsilon**0.5 * state.level(value).fall
+    # Where terms cancel, two programs can disagree by far more, and would restart the run for ever.
+    # So a value alone is no change to a run that is stuck at its start, and has nothing to forget.
+    now, failed = state.progress, state.trial.search.outcome == Outcome.FAILED
     return (
-        (abs(value - old_value) > noise)
+        (abs(value - old_value) > noise) & ~(failed & (now.nit == 0) & now.unfinished)
         | visible & (change > _SHARE_OF_GRADIENT * largest)
         | (jnp.isfinite(value + from_x) != jnp.isfinite(old_value + largest))
     )
@@ -92,7 +95,7 @@ def found_in_place(state: State, last: Trial) -> Scalar:
 
 def afresh(solver: Solver, state: State, changed: Scalar) -> State:
     """If `changed`, a run whose start is the trial point. Its first direction clears the memory."""
-    names = "scale", "start_size", "line", "progress"
+    names = "scale", "start_size", "fall", "line", "progress"
 
     def scalars(state: State) -> tuple[dict[str, Any], Any]:
         return {name: getattr(state, name) for name in names}, state.trial.search
@@ -106,8 +109,9 @@ def afresh(solver: Solver, state: State, changed: Scalar) -> State:
     saved = state.saved
     if solver.box is not None:
         saved = select(changed, solver.box.inwards(state.trial.x), saved)
+    x0 = state.start and select(changed, state.trial.x, state.start)
     trial = state.trial._replace(search=search)
-    return state._replace(**fields, scaling=scaling, saved=saved, trial=trial)
+    return state._replace(**fields, start=x0, scaling=scaling, saved=saved, trial=trial)
 
 
 def continued(solver: Solver, fresh: State, earlier: Result) -> State:
@@ -118,7 +122,10 @@ def continued(solver: Solver, fresh: State, earlier: Result) -> State:
     nit, nfev, limits = earlier.nit, earlier.nfev, solver.limits
     if not stored.resumes(earlier, solver.box):
         return _counting_from(fresh, nit, nfev)
-    kept = stored.unpack(earlier.state, fresh, "To start afresh from there, pass result.x as x0.")
+    # Only a run without a gtol keeps x0, and a continuation may add or drop the gtol.
+    starts, given = stored.named({"start": fresh.start}), earlier.state or {}
+    arrays = {n: a for n, a in given.items() if n in starts or not stored.is_of_start(n)}
+    kept = stored.unpack(starts | arrays, fresh, "To start afresh from there, pass result.x as x0.")
     here = solver.evaluate(fresh.x)
     old = Evaluation(earlier.fun, [leaf.conj() for leaf in earlier.jac], None)
     same = ~differ(kept, fresh.x, old, here) & jnp.isin(

@@ -20,16 +20,14 @@ from jaxcg.curvature.check import Job, Plan, Stage
 from jaxcg.curvature.newton import Task
 from jaxcg.curvature.probes import BasePoint
 from jaxcg.linesearch import search as searches
+from jaxcg.linesearch.search import Outcome
 from jaxcg.solver import active_set, scaling
-from jaxcg.solver.box import Orthant, along, anywhere, turned_inwards, without
+from jaxcg.solver.box import Orthant, along, turned_inwards, without
 from jaxcg.solver.state import Evaluation, Probing, Solver, State
 from jaxcg.solver.termination import criteria, progress, tolerances, verdicts
 from jaxcg.solver.termination.progress import Phase
 from jaxcg.solver.termination.status import Status
 from jaxcg.solver.termination.verdicts import Findings
-
-_TO_BOUNDARY = 0.9  # The largest fraction of the distance to a bound that a Newton step covers.
-_STRAY_KINKS = 2  # Even for a smooth f, this many probes of a check may look like kinks.
 
 
 def _job(solver: Solver) -> Job:
@@ -88,7 +86,7 @@ def tell(solver: Solver, state: State, x: Vector, there: Evaluation) -> Probing:
         gradient = within.gradient(x, solver.box.finite_gradient(x, gradient))
     probe, nfev = probes.probe(base, last.check.offset, x, value, gradient), last.nfev + 1
     check = stages.tell(_job(solver), base, last.plan, last.check, probe, made)
-    lowest = probe.finite & (value < jnp.minimum(last.saved_value, base.value))
+    lowest = probe.finite & ~probe.inert & (value < jnp.minimum(last.saved_value, base.value))
     return Probing(
         last.plan, check, nfev, *select(lowest, (x, value), (last.saved, last.saved_value))
     )
@@ -96,22 +94,25 @@ def tell(solver: Solver, state: State, x: Vector, there: Evaluation) -> Probing:
 
 def conclude(solver: Solver, state: State) -> State:
     assert state.probing is not None
-    plan, _, nfev, saved, saved_value = state.probing
+    plan, check, nfev, saved, saved_value = state.probing
     base, report = _base_point(solver, state, plan), state.report
     last, found = state.progress._replace(nfev=nfev, saved_value=saved_value), None
     if solver.limits.has_gtol:
         now = verdicts.after_measurement(solver.limits, last, base.value)
     else:
         found, level = _findings(solver, state, base, plan), state.level(base.value)
-        now, rule, threshold = verdicts.after_check(
+        now, rule, verdict = verdicts.after_check(
             solver.limits, last, level, found, plan.verdict, _newton_pays(solver, state)
         )
+        state, threshold = state._replace(fall=verdict.fall), verdict.threshold
         decrease, threshold = select(
             plan.verdict & ~found.cut_short, (found.decrease, threshold), (jnp.nan,) * 2
         )
         figures = {"predicted_decrease": decrease, "threshold": threshold, "noise": found.noise}
         rule = verdicts.remembered(rule, report.code, last, now)
-        report = dataclasses.replace(report, code=rule, **figures)
+        assert check.plateau is not None
+        undetermined = check.plateau.undetermined
+        report = dataclasses.replace(report, code=rule, undetermined=undetermined, **figures)
 
     state = _sent_on(solver, state, base, plan, found)
     restore, search = now.phase == Phase.REEVALUATE, state.trial.search
@@ -136,50 +137,77 @@ def conclude(solver: Solver, state: State) -> State:
 
 def _findings(solver: Solver, state: State, base: BasePoint, plan: Plan) -> Findings:
     assert state.probing is not None
-    check, dtype = state.probing.check, state.scale.dtype
+    check, dtype, now = state.probing.check, state.scale.dtype, state.progress
     assert check.newton is not None
     done, level = check.stage == Stage.DONE, stages.levels(base, plan, check.noise, check.scales)
-    noise = level.noise
-    (gradient,), _ = control.after(noise, state.probing.nfev, [_free_gradient(solver, state)])
-    decrease = _newton_step(state, base)[1]
+    noise, sizes = level.noise, check.scales
+    gx, overflowing, undetermined = _of_unknowns(solver, state, base, noise)
 
-    def terms(x: jax.Array, free: jax.Array, g: jax.Array, length: jax.Array) -> list[jax.Array]:
-        return [abs(free) * abs(x), abs(x), select((g == 0) & (length == 0), abs(x), 0), abs(free)]
-
-    operands = base.x, gradient, base.gradient, check.scales.lengths
-    gx, size, inert, steepest = vectors.sums(terms, *operands, dtype=dtype, maxima=3)
-    left_behind = state.probing.saved_value == state.progress.saved_value
-    drop = jnp.maximum(check.drop, select(left_behind, base.value - state.progress.saved_value, 0))
+    left_behind = state.probing.saved_value == now.saved_value
+    drop = jnp.maximum(check.drop, select(left_behind, base.value - now.saved_value, 0))
+    of_values = select(check.noise.grown, check.noise.of_values, noise)
+    lower_seen = drop > select(state.fall < -noise, 0, tolerances.NOISE_MARGIN * of_values)
     drop = select(drop > tolerances.NOISE_MARGIN * noise, drop, 0)
+    # The geometric mean of the last digits of x and of x − x₀.
+    digit = base.epsilon * (base.epsilon * jnp.fmax(sizes.xhx, check.noise.xhx))
+    digit *= jnp.sqrt(jnp.fmin(sizes.rise / sizes.xhx, 1))
+
+    complete = done & plan.verdict & check.newton.resolved & ~check.refuted
     ascent: Any = False
     if solver.precondition is not None:
         unusable = _no_descent(solver, state)
-        ascent, plan = (
-            unusable | (state.line.slope > 0),
-            plan._replace(newton=plan.newton & ~unusable),
-        )
+        ascent, complete = unusable | (state.line.slope > 0), complete & ~unusable
     return Findings(
-        complete=done & plan.verdict & check.newton.resolved & ~check.refuted,
+        complete=complete & jnp.isfinite(noise + sizes.rise),
         cut_short=~done,
-        left_behind=left_behind,
+        lower_seen=lower_seen,
         flat=check.newton.flat,
         open_ended=check.newton.open_ended,
-        decrease=jnp.maximum(decrease, drop),
+        decrease=jnp.maximum(newton.final_step(base, sizes, check.newton)[1], drop),
+        confirmed=check.confirmed,
         noise=noise,
-        shortest_noise=select(plan.noise, check.noise.shortest, noise),
+        noise_of_values=check.noise.of_values,
+        slight_noise=level.slight,
+        noise_of_slopes=check.noise.of_slopes,
+        wrong_gradient=check.noise.unexplained,
         last_digit=select(plan.noise, level.last_digit, 0),
-        digit_by_scales=base.epsilon * (base.epsilon * jnp.fmax(check.scales.xhx, check.noise.xhx)),
+        digit_of_way=digit,
+        xhx=jnp.maximum(sizes.xhx, sizes.rise),
+        rise=sizes.rise,
+        undetermined=undetermined & (drop <= probes.CLEAR * level.resolution),
         kinked=check.noise.kinked,
-        kinks=check.noise.kinked | (check.kinks > _STRAY_KINKS),
-        evaluations=(state.probing.nfev - state.progress.nfev).astype(dtype),
+        evaluations=(state.probing.nfev - now.nfev).astype(dtype),
         next_decrease=_next_decrease(state),
-        largest_gradient=steepest,
         gx=gx,
-        overflowing=criteria.overflowing(
-            size, inert, state.start_size, float(jnp.finfo(dtype).max)
-        ),
+        overflowing=overflowing,
         ascent=ascent,
     )
+
+
+def _of_unknowns(
+    solver: Solver, state: State, base: BasePoint, noise: Scalar
+) -> tuple[Scalar, Scalar, Scalar]:
+    """The findings that take a pass over x: `gx`, `overflowing` and `undetermined`."""
+    assert state.probing is not None
+    check, dtype = state.probing.check, state.scale.dtype
+    assert check.plateau is not None
+    assert base.start is not None
+    (gradient,), _ = control.after(noise, state.probing.nfev, [_free_gradient(solver, state)])
+
+    def terms(*leaves: jax.Array) -> list[jax.Array]:
+        x, x0, g, movable, undetermined = leaves
+        way = abs(x - x0)
+        ways = way, select(undetermined, way, 0)
+        kinds = select(undetermined, 0, movable), select(undetermined, movable, 0)
+        return [abs(g) * jnp.maximum(abs(x), way), *ways, *kinds]
+
+    operands = base.x, base.start, gradient, base.scales, check.plateau.undetermined
+    gx, way, unseen_way, seen, unseen = vectors.sums(terms, *operands, dtype=dtype, maxima=4)
+    finfo, level = jnp.finfo(dtype), state.level(base.value)
+    underflows = criteria.underflowing(level, check.scales.effect, float(finfo.tiny))
+    constant = (state.progress.nit == 0) & ~check.plateau.varies
+    overflowing = criteria.overflowing(way, unseen_way, float(finfo.max))
+    return gx, overflowing, ((seen == 0) & (unseen > 0) | underflows) & ~constant
 
 
 def _plan(solver: Solver, state: State) -> Plan:
@@ -260,12 +288,14 @@ def _base_point(solver: Solver, state: State, plan: Plan) -> BasePoint:
         x=x,
         value=value,
         gradient=within.gradient(state.x, state.gradient) if within else state.gradient,
+        start=state.start and vectors.widen(state.start),
         scales=sizes,
         scaled_steps=method.quasi_newton,
         room=box and box.room(state.x),
         inverse_hessian=inverse_hessian if informed else None,
         preconditioner=None if state.scaling is None else solver.precondition,
         tolerance=plan.tolerance,
+        least_rise=plan.tolerance / tolerances.SHARE_OF_RISE,
         rounding=plan.rounding,
         epsilon=state.coarsest_epsilon,
     )
@@ -273,30 +303,6 @@ def _base_point(solver: Solver, state: State, plan: Plan) -> BasePoint:
 
 def _free_gradient(solver: Solver, state: State) -> Vector:
     return state.gradient if solver.box is None else solver.box.free_part(state.x, state.gradient)
-
-
-def _newton_step(state: State, base: BasePoint) -> tuple[Vector, Scalar]:
-    """The check's Newton step and its predicted decrease.
-
-    The step stops short of the bounds, where f may not be finite. If CG has led to one, the whole
-    step is shortened, since cutting some entries alone would lead out of a narrow valley.
-    """
-    assert state.probing is not None
-    check = state.probing.check
-    assert check.newton is not None
-    if base.room is None:
-        return check.newton.step, check.newton.decrease
-    _, ways = scales.near_bounds(base, base.room, check.scales)
-    (gained,) = vectors.sums(
-        lambda g, way: [abs(g) * way], base.gradient, ways, dtype=base.value.dtype
-    )
-    assert check.newton.blocked is not None
-    share = select(anywhere(check.newton.blocked), _TO_BOUNDARY, jnp.ones_like(gained))
-    alone = probes.scaled(ways, [-jnp.sign(leaf) for leaf in base.gradient])
-    step = vectors.along(alone, share, check.newton.step)
-    most = [_TO_BOUNDARY * room for room in base.room.towards(step)]
-    step = [jnp.clip(s, -m, m) for s, m in zip(step, most, strict=True)]
-    return step, check.newton.decrease + gained
 
 
 def _sent_on(
@@ -307,13 +313,16 @@ def _sent_on(
     cg, dtype, noise = state.probing.check.newton, state.scale.dtype, state.trial.search.noise
     step, decrease, changed = state.direction, jnp.zeros_like(noise), jnp.bool(False)
     if cg is not None:
-        step, decrease = _newton_step(state, base)
+        step, decrease = newton.final_step(base, state.probing.check.scales, cg)
         step = select(plan.newton, step, cg.step)
     if found is not None:
         # If f fell further at a probe point than the model predicts, there is negative curvature
         # or the edge of a plateau, and the step goes to that point.
         to_probe = vectors.subtract(vectors.widen(state.probing.saved), base.x)
-        step = select(plan.newton & (found.decrease > decrease), to_probe, step)
+        # It also goes back to a lower point that the run has left, as by a wrong interpolation.
+        left = state.progress.saved_value < base.value - tolerances.NOISE_MARGIN * found.noise
+        jumps = plan.newton & found.lower_seen & (left | (found.decrease > decrease))
+        step = select(jumps, to_probe, step)
         decrease = found.decrease
         noise = select(plan.noise, tolerances.NOISE_MARGIN * found.noise, noise)
     if state.scaling is not None:
@@ -332,6 +341,10 @@ def _sent_on(
         plan.newton | changed, (line, length), (state.line, state.trial.search.step)
     )
     search = searches.begin(line, length, noise)
+    if found is not None:
+        # The slope at x says nothing of a probe point, so the step to one needs no search.
+        outcome = select(jumps & (length == 1), Outcome.ACCEPTED, search.outcome)
+        search = search._replace(outcome=outcome, returning=outcome != Outcome.SEARCHING)
     pairs = cg and (cg.directions, cg.products)
     return state._replace(
         direction=select(jnp.isfinite(slope), step, [0] * len(step)),

@@ -5,6 +5,7 @@ with an evaluation at the point that it returns.
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,7 +21,8 @@ from jaxcg.solver import active_set, arrival
 from jaxcg.solver.arrival import End
 from jaxcg.solver.box import along
 from jaxcg.solver.state import Evaluation, Solver, State, Trial
-from jaxcg.solver.termination import criteria, progress
+from jaxcg.solver.termination import criteria, progress, tolerances
+from jaxcg.solver.termination.criteria import Level
 from jaxcg.solver.termination.progress import Decision, Endpoint, Phase
 from jaxcg.solver.termination.status import Status
 
@@ -46,8 +48,10 @@ def tell(solver: Solver, state: State, x: Vector, evaluation: Evaluation) -> Tri
     # A rise in f above the total decrease f(x₀) − f is not noise to step over, but an edge of the
     # domain.
     fall = state.level(line.value).fall
+    # Only the default test measures the noise, and so can do without a bound on it from |f|.
+    sizes = fall, math.inf if solver.limits.has_gtol else fall / tolerances.SHARE_OF_FALL
     search = hager_zhang.update(
-        conditions, line, last.search, value, slope, state.epsilon, first_bound, stands_in, fall
+        conditions, line, last.search, value, slope, state.epsilon, first_bound, stands_in, *sizes
     )
     near_minimum = last.near_minimum
     if solver.limits.has_gtol:
@@ -97,8 +101,12 @@ def advance(solver: Solver, state: State, end: End, decision: Decision) -> State
     near_minimum = state.trial.near_minimum
     if solver.limits.has_gtol:
         near_minimum &= ~decision.restart
+    fall, hidden = _fall(state, end)
+    level = Level(end.value, jnp.maximum(fall, 0), state.epsilon)
+    if not solver.limits.has_gtol:
+        now = now._replace(hidden_fall=now.hidden_fall + hidden)
     if solver.checks:
-        wanted = _wants_check(solver, state, decision, end.value, -heading.slope * step / 2, gx)
+        wanted = _wants_check(solver, state, decision, level, -heading.slope * step / 2, gx)
         now = progress.with_check(now, end.interpolated, wanted)
     in_place = (now.phase == Phase.REEVALUATE) | now.starting
     search = searches.begin(line, select(in_place, 0, step), noise)
@@ -112,11 +120,21 @@ def advance(solver: Solver, state: State, end: End, decision: Decision) -> State
         saved=saved,
         memory=memory,
         scale=end.scale,
-        first_value=select(last.starting, end.value, state.first_value),
+        fall=fall,
         line=line,
         progress=now,
         trial=state.trial._replace(x=x, search=search, near_minimum=near_minimum),
     )
+
+
+def _fall(state: State, end: End) -> tuple[Scalar, Scalar]:
+    """The total decrease, and the part of this step's that only the trapezoid rule shows."""
+    line, noise = state.line, state.trial.search.noise + state.epsilon * abs(end.value)
+    drop, by_slopes = line.value - end.value, -end.step * (line.slope + end.slope) / 2
+    hidden = (abs(drop) <= noise) & (abs(by_slopes) <= noise)
+    drop = select(jnp.isfinite(drop) & ~state.progress.starting, drop, 0)
+    counted = select(hidden & state.trial.search.accepted, by_slopes, 0)
+    return state.fall + select(hidden, by_slopes, drop), counted
 
 
 def _with_best_point(
@@ -138,11 +156,11 @@ def _with_best_point(
 
 
 def _wants_check(
-    solver: Solver, state: State, decision: Decision, value: Scalar, decrease: Scalar, gx: Scalar
+    solver: Solver, state: State, decision: Decision, level: Level, decrease: Scalar, gx: Scalar
 ) -> Scalar:
     """Whether a curvature check is to come before a step that predicts this decrease."""
     last, now, method = state.progress, decision.progress, solver.method
-    running, nit = now.status == Status.RUNNING, now.nit.astype(value.dtype)
+    running, nit = now.status == Status.RUNNING, now.nit.astype(decrease.dtype)
     wanted = criteria.measurement_due(now.nit)
     if method.truncated_newton:
         wanted |= solver.box is None or ~state.line.from_check
@@ -152,7 +170,7 @@ def _wants_check(
         return wanted & new_iterate | running & (last.check_due | decision.restart)
     # The last step that is allowed may be the one that converges.
     capped = (now.status == Status.MAX_ITERATIONS) & (last.status == Status.RUNNING)
-    settled = criteria.settled(state.level(value), decrease, gx, nit) & (running | capped)
+    settled = criteria.settled(level, decrease, gx, nit) & (running | capped)
     return (wanted | settled) & new_iterate
 
 

@@ -104,10 +104,10 @@ def _report(solver: Solver, state: State) -> Report:
         rules = (status == Status.CONVERGED, Rule.GTOL), (stuck, Rule.NO_DECREASE)
         gtol = jnp.asarray(limits.tolerance(state.trial.evaluation.value.astype(dtype)))
         code = first_of(*rules, otherwise=jnp.int32(Rule.NONE))
-        report = dataclasses.replace(reports.blank(dtype), code=code, gtol=gtol.astype(dtype))
+        report = dataclasses.replace(reports.blank(dtype, None), code=code, gtol=gtol.astype(dtype))
     else:  # The last check's figures belong to another point, unless it ended the run.
         known = ~undecided(status) & (report.code != Rule.NONE)
-        report = select(known, report, reports.blank(dtype))
+        report = select(known, report, reports.blank(dtype, state.x))
     norm = arrival.norm_at_trial(solver, state._replace(trial=state.trial._replace(x=state.x)))
     return dataclasses.replace(report, grad_norm=norm, active_bounds=active)
 

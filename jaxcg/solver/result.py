@@ -2,7 +2,7 @@
 
 import dataclasses
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -65,11 +65,17 @@ class Result:
         statuses = _local(self.status)
         rules = np.zeros_like(statuses) if self.report is None else _local(self.report.code)
         kinds, counts = np.unique(np.stack([statuses, rules], 1), axis=0, return_counts=True)
-        texts = [reports.explain(*kind) for kind in kinds]
+        jac_given = self.report is not None and self.report.jac_given
+        texts = [reports.explain(status, rule, jac_given) for status, rule in kinds]
         if np.ndim(self.status) == 0:
-            figures = "" if self.report is None else reports.figures(jax.device_get(self.report))
-            return f"{texts[0]} {figures}".strip()
+            if self.report is not None:
+                report = jax.tree.map(_whole, self.report)
+                texts += reports.undetermined(report), reports.figures(report)
+            return " ".join(filter(None, texts))
         lines = [f"{n} of {counts.sum()}: {text}" for n, text in zip(counts, texts, strict=True)]
+        masks = jax.tree.leaves(self.report and self.report.undetermined)
+        if any(_local(mask).any() for mask in masks):
+            lines.append("The objective does not determine the unknowns in report.undetermined.")
         return "\n".join(lines) or "The batch is empty."
 
     def _counts(self) -> dict[Status, int]:
@@ -101,10 +107,28 @@ def _local(codes: Any) -> np.ndarray:
     return np.ravel(codes)
 
 
-def restored(result: Result, x0: Any) -> Result:
-    """The result with `x` and `jac` in the caller's structure."""
-    return dataclasses.replace(
-        result,
-        x=pytrees.in_order_of(x0, pytrees.with_unknowns(x0, result.x)),
-        jac=pytrees.in_order_of(x0, pytrees.with_unknowns(x0, result.jac, keep_others=False)),
-    )
+def _whole(array: Any) -> np.ndarray:
+    """An array on the host. A mask that is spread over several processes reads as false."""
+    readable = not isinstance(array, jax.Array) or array.is_fully_addressable
+    return np.asarray(array) if readable or array.is_fully_replicated else np.zeros(0, bool)
+
+
+def with_gradient_like(result: Result, change: Callable[[Any], Any], **report: Any) -> Result:
+    """The result with `change` applied to the fields that are shaped like the gradient."""
+    jac, known = change(result.jac), result.report
+    if known is None:
+        return dataclasses.replace(result, jac=jac)
+    mask = None if known.undetermined is None else change(known.undetermined)
+    known = dataclasses.replace(known, undetermined=mask, **report)
+    return dataclasses.replace(result, jac=jac, report=known)
+
+
+def restored(result: Result, x0: Any, jac: Any = False) -> Result:
+    """The result with its vectors in the caller's structure. `jac` is the caller's option."""
+
+    def like_gradient(vector: Any) -> Any:
+        return pytrees.in_order_of(x0, pytrees.with_unknowns(x0, vector, keep_others=False))
+
+    x = pytrees.in_order_of(x0, pytrees.with_unknowns(x0, result.x))
+    result = with_gradient_like(result, like_gradient, jac_given=bool(jac))
+    return dataclasses.replace(result, x=x)

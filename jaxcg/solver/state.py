@@ -108,7 +108,8 @@ class State(NamedTuple):
     scale: Scalar  # See `Move`.
     scaling: Vector | None  # See `scaling.py`.
     start_size: Scalar  # max|x0|
-    first_value: Scalar  # f(x0)
+    start: Vector | None  # x0, for the default stopping test.
+    fall: Scalar  # The total decrease up to x. See `Level`.
     line: Line
     progress: Progress
     trial: Trial
@@ -130,8 +131,10 @@ class State(NamedTuple):
         return max(self.epsilon, *(float(jnp.finfo(leaf.dtype).eps) for leaf in self.x))
 
     def level(self, value: Scalar) -> Level:
-        fall = select(self.progress.starting, 0, jnp.maximum(self.first_value - value, 0))
-        return Level(value, fall, self.epsilon)
+        """The level at a point with this value, as seen from the start of the line."""
+        drop = self.line.value - value
+        counts = jnp.isfinite(drop) & ~self.progress.starting
+        return Level(value, jnp.maximum(self.fall + select(counts, drop, 0), 0), self.epsilon)
 
 
 def start(solver: Solver, x0: Vector, shapes: Evaluation) -> State:
@@ -164,11 +167,12 @@ def start(solver: Solver, x0: Vector, shapes: Evaluation) -> State:
         scale=jnp.ones((), dtype),
         scaling=scaling.ones(zeros) if method.learns_scaling else None,
         start_size=size,
-        first_value=zero,
+        start=None if solver.limits.has_gtol else x0,
+        fall=zero,
         line=line,
         progress=counts,
         trial=Trial(vectors.zeros_like(x0), blank, zero, zero, begin(line, zero, zero), no),
-        report=report.blank(dtype),
+        report=report.blank(dtype, None if solver.limits.has_gtol else x0),
         box_checksum=box and box.checksum(),
     )
 

@@ -37,6 +37,11 @@ def named(tree: Any, without: tuple[str, ...] = ()) -> dict[str, Any]:
     return {name: leaf for name, leaf in leaves.items() if not f"{name}_".startswith(omitted)}
 
 
+def is_of_start(name: str) -> bool:
+    """Whether this is the name of a leaf of x0."""
+    return name.removeprefix("start_").isdigit()
+
+
 def pack(tree: Any, without: tuple[str, ...] = ()) -> dict[str, jax.Array]:
     return {"format": jnp.int32(FORMAT), **named(tree, without)}
 

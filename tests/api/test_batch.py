@@ -71,8 +71,8 @@ def test_any_size_with_shared_arguments_and_aux(size):
     assert result.success.all()
     assert result.aux.shape == (size, 12)
     np.testing.assert_allclose(result.x["rate"], rates, rtol=1e-3)
-    converged = np.sum(result.status == Status.CONVERGED)
-    assert (f"{converged} CONVERGED" if size else "empty") in repr(result)
+    codes, counts = np.unique(result.status, return_counts=True)
+    assert (f"{counts[0]} {Status(codes[0]).name}" if size else "empty") in repr(result)
 
 
 def test_axes_anywhere_leaves_that_pass_through_and_a_grid_of_parameters():

@@ -176,7 +176,9 @@ def test_rounding_is_a_success_only_if_no_gtol_was_given(kind, dtype):
     def fun(x):
         return jnp.sum(weights * (x**2 - 2) ** 2)
 
-    by_default = jaxcg.minimize(fun, jnp.ones(5), method=KINDS[kind])
+    # From so near, the tolerance is below what the last digit of x is worth.
+    near = jnp.full(5, math.sqrt(2) + float(np.finfo(dtype).eps) ** 0.5)
+    by_default = jaxcg.minimize(fun, near.astype(dtype), method=KINDS[kind])
     asked = jaxcg.minimize(fun, jnp.ones(5), method=KINDS[kind], gtol=1e-6)
     assert (by_default.status, by_default.success) == (Status.CONVERGED_TO_ROUNDING, True)
     assert (asked.status, asked.success) == (Status.GTOL_UNREACHABLE, False)

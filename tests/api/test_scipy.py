@@ -136,18 +136,8 @@ def test_c1_and_c2_are_the_strong_wolfe_conditions(c1, c2):
         minimize(rosen, START, method=GHZ1, options={"c1": c2, "c2": c1})
 
 
-@pytest.mark.parametrize(
-    ("unit", "bounds"),
-    [
-        *itertools.product([1e9, 1e12], [None, [(0, None)] * 2]),
-        (1e20, None),
-        pytest.param(
-            1e20,
-            [(0, None)] * 2,
-            marks=pytest.mark.xfail(reason="No probe is longer than x − lower"),
-        ),
-    ],
-)
+@pytest.mark.parametrize("unit", [1e9, 1e12, 1e20])
+@pytest.mark.parametrize("bounds", [None, [(0, None)] * 2])
 def test_differences_see_an_unknown_in_very_large_units(unit, bounds):
     def fun(x):
         return (x[0] / unit - 1) ** 2 + (x[1] - 1) ** 2

@@ -47,7 +47,7 @@ def test_new_parameters_of_a_method_do_not_compile_again():
 
 
 def test_the_solver_holds_a_fixed_number_of_vectors():
-    """Seven in a check, and the terms of its sums. JAX 0.10 keeps more of the objective's."""
+    """Seven in a check, masks, and the terms of sums. JAX 0.10 keeps more of the objective's."""
     x0 = jax.ShapeDtypeStruct((100_000,), "float64")
 
     def memory(function):
@@ -59,7 +59,8 @@ def test_the_solver_holds_a_fixed_number_of_vectors():
     solve = memory(lambda x: jaxcg.minimize(fun, x, method="GHZ1"))
     own = solve.temp_size_in_bytes + solve.output_size_in_bytes
     vectors = (own - memory(jax.value_and_grad(fun)).temp_size_in_bytes) / (8 * x0.size)
-    assert vectors <= (8.5 if jax.__version_info__ >= (0, 12) else 9.9)
+    vectors -= 2 / 8  # `report.undetermined` has a byte for each unknown, in the loop and after it.
+    assert vectors <= (8.5 if jax.__version_info__ >= (0, 12) else 9.5)
 
 
 def test_importing_changes_no_configuration_and_loads_no_extras():

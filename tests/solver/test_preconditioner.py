@@ -50,7 +50,7 @@ def test_the_subspace_iteration_is_preconditioned_too():
 
     def steps_taken(method):
         result = jaxcg.minimize(
-            stiff, scales, method=method, preconditioner=lambda v: scales**2 * v
+            stiff, scales, method=method, gtol=1e-8, preconditioner=lambda v: scales**2 * v
         )
         assert result.success
         return result.nit

@@ -1,5 +1,7 @@
 """Pickles and checkpoints of stored format 3."""
 
+import dataclasses
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -29,8 +31,9 @@ def minimum(name):
 def test_a_result_is_whole_takes_the_same_steps_and_reaches_the_minimum(name):
     old = STORED.pickled("results")[name]
     result = opened("results", name, jax.eval_shape(lambda: solve(name, **KEPT)))
-    for field in "x", "fun", "jac", "aux", "nit", "nfev", "status", "history", "report":
+    for field in "x", "fun", "jac", "aux", "nit", "nfev", "status", "history":
         chex.assert_trees_all_equal(getattr(result, field), getattr(old, field))
+    chex.assert_trees_all_equal(dataclasses.replace(result.report, undetermined=None), old.report)
     later = STORED.pickled("later")["results"][name]
     tolerance = 1e-6 if name == "converged" else 1e-9
     chex.assert_trees_all_close(solve(name, result, 3, **KEPT).x, later, rtol=0, atol=tolerance)

@@ -17,10 +17,11 @@ from tests.transformations.loops import at, train
 
 OF_AN_OPTIMIZER = """
     format checksum gradient_0 direction_0 memory_gg memory_dd memory_age scale start_size
-    first_value line_value line_slope line_from_check line_approximate line_average line_weight
+    start_0 fall line_value line_slope line_from_check line_approximate line_average line_weight
     progress_phase progress_status progress_nit progress_nfev progress_stalls progress_failed
     progress_record_value progress_record_norm progress_check_due progress_checks
-    progress_descent_predicted progress_restarts trial_near_minimum trial_search_outcome
+    progress_descent_predicted progress_restarts progress_inexact progress_hidden_fall
+    trial_near_minimum trial_search_outcome
     trial_search_step trial_search_trials trial_search_noise trial_search_returning
 """
 ONLY_OF_A_RESULT = """
@@ -45,7 +46,7 @@ def test_the_names_of_the_fields():
 
 def test_an_optimizer_has_one_memory():
     sizes = [leaf.size for leaf in jax.tree.leaves(jaxcg.cg().init(jnp.zeros(10_000)))]
-    assert sum(sizes) // 10_000 == 2 * 48 + 5
+    assert sum(sizes) // 10_000 == 2 * 48 + 6
 
 
 def test_an_upgrade_of_this_format_changes_nothing():

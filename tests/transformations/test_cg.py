@@ -248,9 +248,10 @@ def test_wrong_calls_show_the_cure():
         jaxcg.cg(gtol=-1)
 
 
-def test_ghz1_holds_three_vectors():
-    x = jnp.zeros(1000)
-    assert sum(leaf.size for leaf in jax.tree.leaves(jaxcg.cg("GHZ1").init(x))) < 3100
+@pytest.mark.parametrize(("gtol", "vectors"), [(0, 3), (None, 4)])
+def test_ghz1_holds_three_vectors_and_the_start_for_the_default_test(gtol, vectors):
+    state = jaxcg.cg("GHZ1", gtol=gtol).init(jnp.zeros(1000))
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 1000 * vectors + 100
 
 
 @pytest.mark.slow

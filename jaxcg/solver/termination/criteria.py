@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg.backend.scalars import select
 from jaxcg.solver.termination import tolerances as tol
 
 Number = Any
@@ -21,17 +20,15 @@ class Level(NamedTuple):
     """The current value of f, and the quantities that the tolerances are relative to."""
 
     value: Number  # f
-    fall: Number  # The total decrease f(x₀) − f, or 0 if that is negative.
+    # The total decrease F = f(x₀) − f, less any part that a check has found to be `remote`.
+    fall: Number
     epsilon: float  # The relative precision of f.
 
 
 def negligible(level: Level, share: float = tol.RELATIVE) -> Number:
-    """The negligible decrease τ = max(share · min(|f|, Δ), 10⁻²⁰ min(Δ, 100)).
-
-    Δ is the total decrease f(x₀) − f, and `share` is 10⁻¹² by default.
-    """
-    relative = share * _least(abs(level.value), level.fall)
-    return _most(relative, tol.DEPTH * _least(level.fall, tol.HIGHEST_FALL))
+    """The negligible decrease τ = max(share · min(|f|, F/100), 10⁻²⁰ F)."""
+    relative = share * _least(abs(level.value), tol.SHARE_OF_FALL * level.fall)
+    return _most(relative, tol.DEPTH * level.fall)
 
 
 def tolerance(level: Level) -> Number:
@@ -49,12 +46,20 @@ def settled(level: Level, decrease: Number, gx: Number, nit: Number) -> Flag:
     return to_come <= _most(negligible(level), level.epsilon * gx)
 
 
-def vanishing(level: Level, decrease: Number) -> Flag:
-    """Whether a predicted decrease is at most 10⁻²⁰ min(f(x₀) − f, 100) + ε²|f|.
+def remote(level: Level, rise: Number) -> Flag:
+    """Whether most of F was gained where f is far steeper, so that τ is too coarse for x.
 
-    The first term is the value of τ at a minimum where f = 0.
+    `rise` is that of the quadratic model at x, on the way back to x₀. This is so after a very high
+    start, and ever again on the way to an infimum.
     """
-    return decrease <= negligible(level, 0) + level.epsilon**2 * abs(level.value)
+    return negligible(level) > tol.SHARE_OF_RISE * rise
+
+
+def vanishing(level: Level, decrease: Number, gx: Number) -> Flag:
+    """Whether a step and the gradient are both so slight that they pass without a check."""
+    slight = decrease <= negligible(level, 0) + level.epsilon**2 * abs(level.value)
+    digits = tol.RELATIVE**0.5
+    return slight & (decrease <= digits * gx) & (gx <= digits * level.fall)
 
 
 def lower(level: Level, record: Number, noise: Number) -> Flag:
@@ -103,64 +108,44 @@ def forcing(level: Level, decrease: Number) -> Number:
     return _most(_least(ratio**0.25, tol.LOOSEST_SOLVE), level.epsilon**0.5)
 
 
-def inexact(noise: Number, at_shortest: Number) -> Flag:
-    """Whether the gradient disagrees with f: η is far above its value at the shortest probe."""
-    return noise > tol.GROWING_MISFIT * at_shortest
+def may_hide(level: Level, xhx: Number) -> Number:
+    """The largest decrease that an inexact gradient may hide: the fifth digit of f, or of x."""
+    return tol.HIDDEN * _most(_least(abs(level.value), level.fall), tol.HIDDEN * xhx)
 
 
-def may_hide(level: Level) -> Number:
-    """The largest decrease that an inexact gradient may hide in a successful run.
+def refused(level: Level, slope_noise: Number, xhx: Number) -> Number:
+    """A predicted decrease that is accepted once the steps of all checks have failed to find it.
 
-    It is max(10⁻⁴ min(|f|, Δ), 10⁻⁶ max(|f|, min(Δ, 1))), with the total decrease Δ = f(x₀) − f.
+    It is slight, or no more than the noise in the gradient would predict by itself.
     """
-    size = abs(level.value)
-    either = _most(size, _least(level.fall, 1))
-    return tol.HIDDEN * _most(_least(size, level.fall), tol.SHARE_OF_ROUNDING * either)
+    slight = tol.REFUSED * level.epsilon**0.5 * _least(abs(level.value), level.fall)
+    error = tol.NOISE_MARGIN * slope_noise
+    return _most(slight, error * (error / _most(xhx, error, float(jnp.finfo("float32").tiny))))
 
 
-def threshold(
-    level: Level, noise: Number, last_digit: Number, checks: Number, wrong: Flag, kinks: Flag
-) -> Number:
-    """The largest predicted decrease that counts as success, after `checks` without progress.
-
-    It is at least the tolerance and `last_digit`, the change in f from rounding x. The gradient can
-    still guide a run where differences in f are below the noise, so the noise is allowed for only
-    once for each check whose step made no progress. The last check also accepts a small predicted
-    decrease that no step has achieved, and what a `wrong` gradient may hide, unless `kinks`
-    (nonsmooth points) may be the cause.
-    """
-    size = abs(level.value)
-    rounding = last_digit + size**0.5 * last_digit**0.5 + level.epsilon * size
-    excused = _least(noise, _most(rounding, tol.HIDDEN * _most(size, level.fall)))
-    hidden, last = _if(wrong, may_hide(level)), (checks + 1 >= tol.MOST_CHECKS) & (kinks ^ True)
-    refused = _most(negligible(level, tol.REFUSED * level.epsilon**0.5), hidden)
-    return _most(tolerance(level), last_digit, excused * checks, _if(last, refused))
+def steep(level: Level, gx: Number, size: Number) -> Flag:
+    """Whether Σ|gᵢxᵢ| is too large for a minimum, beside this `size` of f's changes."""
+    return gx > tol.STEEP * size + tol.NOISE_MARGIN * level.epsilon * abs(level.value)
 
 
-def steep(level: Level, gx: Number) -> Flag:
-    """Whether Σ|gᵢxᵢ| > 0.01 max(|f|, f(x₀) − f), which near a minimum needs a huge curvature."""
-    return gx > tol.HIDDEN**0.5 * _most(abs(level.value), level.fall)
+def bottomless(level: Level, last_digit: Number, noise: Number) -> Flag:
+    """Whether f seems unbounded below: rounding x changes the first half of the digits of F."""
+    return last_digit > level.epsilon**0.5 * (level.fall + noise)
 
 
-def bottomless(level: Level, last_digit: Number) -> Flag:
-    """Whether f seems unbounded below: rounding x now changes the leading digits of f.
-
-    That also holds for a sum of squares that has reached 0, so f must be negative as well.
-    """
-    return (level.value < 0) & (last_digit > tol.HIDDEN * _most(-level.value, level.fall))
-
-
-def overflowing(size: Number, inert: Number, start_size: Number, largest: float) -> Flag:
+def overflowing(way: Number, undetermined: Number, largest: float) -> Flag:
     """Whether x has grown until a slope underflows to 0, with `largest` the greatest float.
 
-    `size` is max|x|, and `inert` the same over the unknowns without any slope or curvature. Such an
-    unknown counts from where 1/x² underflows, unless it was that large from the start.
+    `way` is max|x − x₀|, and `undetermined` the same over the unknowns that f does not depend on.
+    Such an unknown counts from where 1/x² underflows.
     """
-    return (size > largest**0.8) | (inert > _most(largest**0.5 / 4, start_size))
+    return (way > largest**0.8) | (undetermined > largest**0.5 / 4)
 
 
-def _if(flag: Flag, number: Number) -> Number:
-    return select(flag, number, 0) if isinstance(flag, jax.Array) else number * flag
+def underflowing(level: Level, curvature: Number, smallest: float) -> Flag:
+    """Whether f, F and a probe's s·y have all lost digits below the `smallest` normal float."""
+    values = abs(level.value) + level.fall < smallest / level.epsilon
+    return values & (curvature < smallest / level.epsilon**0.5)
 
 
 def _most(*numbers: Number) -> Number:

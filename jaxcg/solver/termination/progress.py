@@ -32,10 +32,12 @@ class Progress(NamedTuple):
     failed: Scalar  # Whether the last line search failed.
     record_value: Scalar  # Progress is a value below this,
     record_norm: Scalar  # or, with a gtol, a gradient shorter than this.
+    hidden_fall: Scalar  # The decrease since the last verdict that only the slopes have shown.
     saved_value: Scalar  # f at `State.saved`, the best point that has been saved.
     check_due: Scalar  # Whether a curvature check starts as soon as x has been evaluated.
     checks: Scalar  # Verdicts of the default test since the last progress.
     descent_predicted: Scalar  # Whether the last one predicted a decrease far above the noise.
+    inexact: Scalar  # Whether any has found that the gradient disagrees with the values.
     restarts: Scalar  # With a gtol: restarts along the gradient since the last progress.
 
     @property
@@ -81,8 +83,8 @@ class Decision(NamedTuple):
 def blank(dtype: Any) -> Progress:
     none, no, infinity = jnp.int32(0), jnp.bool(False), jnp.full((), jnp.inf, dtype)
     phase, status = jnp.int32(Phase.START), jnp.int32(Status.RUNNING)
-    records = infinity, infinity, infinity
-    return Progress(phase, status, none, none, none, no, *records, no, none, no, none)
+    records = infinity, infinity, jnp.zeros_like(infinity), infinity
+    return Progress(phase, status, none, none, none, no, *records, no, none, no, no, none)
 
 
 def next_phase(reevaluate: Scalar, check: Any, going: Scalar) -> Scalar:

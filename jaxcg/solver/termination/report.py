@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg import pytrees
 from jaxcg.solver.termination.status import Status
 
 
@@ -23,9 +24,10 @@ class Rule(enum.IntEnum):
     TOO_NOISY = 6
     NO_MINIMUM = 7
     NO_DECREASE = 8
+    FLAT = 9
 
 
-@jax.tree_util.register_dataclass
+@pytrees.with_optional_fields("undetermined", static=("jac_given",))
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Report:
     """The numbers behind a status. One that was not measured is NaN.
@@ -38,6 +40,9 @@ class Report:
         grad_norm: The norm of the gradient that `gtol` bounds.
         gtol: The caller's bound on that norm.
         active_bounds: How many unknowns lie on a bound.
+        undetermined: Shaped like `x`, and true for each unknown on which the same check found f not
+            to depend. With a `gtol` it is `None`.
+        jac_given: Whether the gradient was the caller's `jac`.
     """
 
     code: jax.Array
@@ -47,6 +52,8 @@ class Report:
     grad_norm: jax.Array
     gtol: jax.Array
     active_bounds: jax.Array
+    undetermined: Any = None
+    jac_given: bool = False
 
     @property
     def rule(self) -> Any:
@@ -56,7 +63,7 @@ class Report:
         return found if found.ndim else str(found)
 
 
-def blank(dtype: Any) -> Report:
+def blank(dtype: Any, x: Any) -> Report:
     unknown, none = jnp.full((), jnp.nan, dtype), jnp.int32(0)
     return Report(
         code=none,
@@ -66,6 +73,7 @@ def blank(dtype: Any) -> Report:
         grad_norm=unknown,
         gtol=unknown,
         active_bounds=none,
+        undetermined=x and [jnp.zeros_like(leaf, bool) for leaf in x],
     )
 
 
@@ -73,8 +81,8 @@ _SLOW = "Badly scaled unknowns need method='auto' or a preconditioner."
 _STATUSES = {
     Status.CONVERGED: "The gradient is within gtol, or the predicted decrease is negligible.",
     Status.CONVERGED_TO_ROUNDING: (
-        "Converged as far as rounding and noise allow, though the gradient is above 1e-6. "
-        "A wider dtype may go further: for float64, set jax_enable_x64."
+        "Converged as far as rounding and noise allow. A wider dtype may go further: for float64, "
+        "set jax_enable_x64."
     ),
     Status.MAX_ITERATIONS: f"Reached maxiter. Raise it, or pass the result as x0 to go on. {_SLOW}",
     Status.MAX_EVALUATIONS: f"Reached maxfev. Raise it, or pass the result as x0 to go on. {_SLOW}",
@@ -98,6 +106,12 @@ _STATUSES = {
         "No point lies within the bounds: some are crossed or NaN. Or else a weight in l1 is "
         "negative or not finite."
     ),
+    Status.FLAT: (
+        "The objective is flat: near x it depends on no unknown. Either the start is saturated, as "
+        "in a sigmoid of large data; or there is an infimum but no minimum, as with separable "
+        "classes; or the values or the gradient underflow. Start nearer, add a penalty, or "
+        "rescale. If it is meant to become exactly flat, as a hinge loss does, x is a minimum."
+    ),
     Status.RUNNING: "The run has not ended.",
 }
 _RULES = {
@@ -110,8 +124,8 @@ _RULES = {
         "x may be a minimum all the same. Smooth the kinks, or express them as bounds or as l1."
     ),
     Rule.WRONG_GRADIENT: (
-        "The gradient disagrees with the values. Check jac and any custom derivative, or tighten "
-        "the tolerance of an inner solver."
+        "The gradient disagrees with the values. Check {jac}any stop_gradient or custom "
+        "derivative, or tighten the tolerance of an inner solver."
     ),
     Rule.TOO_NOISY: "The values are too noisy to tell whether x is a minimum. Try float64.",
     Rule.NO_MINIMUM: (
@@ -120,19 +134,40 @@ _RULES = {
     ),
     Rule.NO_DECREASE: (
         "The gradient predicts a further decrease, but the objective does not fall in that "
-        "direction. Check jac or any custom derivative, that the objective is smooth and finite "
+        "direction. Check {jac}any custom derivative, that the objective is smooth and finite "
         "around x, and that any preconditioner is positive definite. If the problem is "
         "ill-conditioned, try float64, method='auto' or a preconditioner."
     ),
+    Rule.FLAT: "",
 }
+_NAMED = 5  # The most unknowns that a message names.
 # Here the quadratic model fails, so its predicted decrease would mislead.
-_WITHOUT_A_MODEL = Rule.KINK, Rule.WRONG_GRADIENT, Rule.TOO_NOISY, Rule.NO_MINIMUM
+_WITHOUT_A_MODEL = Rule.KINK, Rule.WRONG_GRADIENT, Rule.TOO_NOISY, Rule.NO_MINIMUM, Rule.FLAT
 
 
-def explain(status: int, rule: int = Rule.NONE) -> str:
+def explain(status: int, rule: int = Rule.NONE, jac_given: bool = False) -> str:
     if status == Status.CONVERGED and rule != Rule.NONE:
         return _RULES[Rule(rule)]
-    return f"{_STATUSES[Status(status)]} {_RULES[Rule(rule)]}".strip()
+    advice = _RULES[Rule(rule)].format(jac="jac and " * jac_given)
+    return f"{_STATUSES[Status(status)]} {advice}".strip()
+
+
+def undetermined(report: Report) -> str:
+    """The names of the unknowns that f does not determine, for one run."""
+    names: list[str] = []
+    count = 0
+    for path, mask in jax.tree.leaves_with_path(report.undetermined):
+        name, places = f"x{jax.tree_util.keystr(path)}", np.flatnonzero(mask)
+        if 0 < places.size == mask.size:
+            names, count = [*names, name], count + 1
+            continue
+        indices = (np.unravel_index(place, mask.shape) for place in places[:_NAMED])
+        names += [f"{name}[{', '.join(map(str, index))}]" for index in indices]
+        count += places.size
+    if not names or report.code == Rule.FLAT:
+        return ""
+    more = f" and {count - _NAMED} more" * (count > _NAMED)
+    return f"The objective does not determine {', '.join(names[:_NAMED])}{more}."
 
 
 def figures(report: Report) -> str:

@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 12
     NONFINITE_START = 13
     INVALID_BOUNDS = 14
+    FLAT = 15
     RUNNING = -1
 
 
@@ -53,6 +54,7 @@ class Events(NamedTuple):
     stopped: Any = False
     interrupted: Any = False
     unbounded: Any = False
+    flat: Any = False
     gtol_unreachable: Any = False
     line_search_failed: Any = False
     stalled: Any = False

@@ -258,11 +258,12 @@ def test_singular_minima_and_infima_end_promptly(size, dtype):
     for index, name in enumerate(problems):
         x0, args = jnp.linspace(0.5, 1, size, dtype=dtype), (jnp.int32(index),)
         result, by_gradient = (jaxcg.minimize(loss, x0, args, gtol=tol) for tol in (None, 1e-6))
-        assert result.success, f"{name}\n{result}"
+        flat = name == "separable"  # It has an infimum, but no minimum.
+        assert result.status == Status.FLAT if flat else result.success, f"{name}\n{result}"
         assert result.nfev < 400, name
         assert result.fun <= by_gradient.fun * (1 + 1e-5) + 1e-9, name
         again = jaxcg.minimize(loss, result.x, args)
-        assert again.success, f"{name}\n{again}"
+        assert again.status == Status.FLAT if flat else again.success, f"{name}\n{again}"
 
 
 def test_a_saddle_that_the_steps_lead_to_is_left(dtype):

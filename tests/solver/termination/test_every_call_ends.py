@@ -59,3 +59,11 @@ def test_a_run_ends_within_its_caps_on_its_lowest_point(
         assert result.fun == min(fun.usable)
     if fun.usable:
         assert result.fun == fun(result.x)[0]
+
+
+@pytest.mark.parametrize("wrong", [1e3, 1e6])
+def test_a_gradient_that_is_all_noise_is_no_success(wrong):
+    for seed in range(30):
+        fun, solver = Unreliable(seed, 0, 0, wrong), jaxcg.scipy_method()
+        result = scipy.optimize.minimize(fun, np.zeros(3), jac=True, method=solver)
+        assert not result.success, seed

@@ -27,7 +27,6 @@ def test_a_log_variance_comes_back_from_its_plateau(dtype):
     np.testing.assert_allclose(result.x, np.log(squares - 1), atol=1e-3)
 
 
-@pytest.mark.xfail(reason="Noise hides which way the plateau slopes.", strict=True)
 def test_a_log_variance_comes_back_from_a_plateau_whose_slope_is_below_the_noise():
     def noisy(x, squares):
         fixed = jax.lax.stop_gradient(x)

@@ -329,6 +329,15 @@ def test_an_ordinary_fit_costs_at_most_double_in_float32(build):
     assert true_value(problem, single.x) < 1.01 * double.fun
 
 
+@pytest.mark.slow
+def test_a_network_whose_spare_units_have_died_is_a_success_in_float32():
+    problem = tanh_network()
+    for factor in 1 + 1e-4 * np.arange(20):
+        start = jax.tree.map(lambda leaf, factor=factor: factor * leaf, problem.x0)
+        result = solve(problem._replace(x0=start), "float32")
+        assert result.success, result.message
+
+
 @pytest.mark.parametrize("wrapped", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_the_helical_valley_is_a_success_in_float32(wrapped):
     result = solve(helix(wrapped), "float32")
@@ -352,11 +361,11 @@ def test_unknowns_that_span_many_decades_above_a_bound_are_found_in_float32():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="The stop goes by f, whose float32 noise hides the last digits of x.")
-def test_those_unknowns_are_found_to_a_few_ulps_of_the_largest():
+def test_those_unknowns_are_found_to_five_digits_of_the_largest():
+    """τ is 10⁻¹² |f|, and the curvature there is 1/e, so the steps aim at an error of 2e-5."""
     problem = entropy()
     result = solve(problem, "float32")
-    np.testing.assert_allclose(result.x, np.exp(-problem.args[0]), rtol=0, atol=1e-6)
+    np.testing.assert_allclose(result.x, np.exp(-problem.args[0]), rtol=0, atol=5e-5)
 
 
 @pytest.mark.slow
