@@ -30,10 +30,17 @@ class Judge:
             return np.asarray(self._jacobian(np.asarray(b, float)))
 
     def right(self, b: np.ndarray) -> bool:
-        """Four digits in every parameter, or the certified sum, since some terms can swap."""
-        total, least = np.sum(self.residuals(b) ** 2), self.fit.least
-        digits = np.all(abs(b - self.fit.certified) <= _DIGITS * abs(self.fit.certified))
-        return bool(digits or total <= least * (1 + _SAME_SUM) + 1e-20 * np.sum(self._observed**2))
+        """Four digits in every parameter, up to a swap of like terms, or the certified sum."""
+
+        def near(exact: np.ndarray) -> bool:
+            return bool(np.all(abs(b - exact) <= _DIGITS * abs(exact)))
+
+        swapped = np.sort(self.fit.certified)[np.argsort(np.argsort(b))]
+        return near(self.fit.certified) or self._least(swapped if near(swapped) else b)
+
+    def _least(self, b: np.ndarray) -> bool:
+        most = self.fit.least * (1 + _SAME_SUM) + 1e-20 * np.sum(self._observed**2)
+        return bool(np.sum(self.residuals(b) ** 2) <= most)
 
     def unfinished(self, b: np.ndarray, epsilon: float) -> bool:
         """Whether Levenberg–Marquardt still gains 1%, and more than rounding hides."""

@@ -37,6 +37,14 @@ def test_answers_are_judged_whatever_the_solver_says(tmp_path):
     assert table.count("| auto | 2 | 2 | 0 |") == 2
 
 
+@pytest.mark.parametrize(("model", "same"), [("x**b1 + x**b2", True), ("x**b1 + 2*x**b2", False)])
+def test_four_digits_are_right_after_a_swap_of_like_terms(model, same):
+    x, certified = np.linspace(1, 2, 9), np.array([1.0, 3.0])
+    data = {"x": x, "y": x + (1 if same else 2) * x**3}
+    fit = regressions.Regression("Powers", "y", model, data, None, certified, None, 0.0)
+    assert answers.Judge(fit).right(certified[::-1] * (1 + 1e-5)) == same
+
+
 @pytest.mark.slow
 def test_the_cost_of_the_default_stop():
     rows = pd.DataFrame(stop.measure("BEALE")).assign(problem="BEALE")
