@@ -74,18 +74,22 @@ def tell(
     turning = starting | onward | (probes >= most)
     unseen, outwards, moves = _first_moves(base, scales, level, probe, starting)
     dtype = visible.dtype
-    (any_unseen,) = vectors.sums(lambda mask: [mask.astype(dtype)], unseen, dtype=dtype, maxima=1)
+    (count,) = vectors.sums(lambda mask: [mask.astype(dtype)], unseen, dtype=dtype)
+    # Slopes below this cannot add up to a change in f, and may have the wrong sign.
+    gentle = jnp.maximum(level.slight, level.resolution / count)
     # Near an infimum, the curvature is slight beside the tolerance, or needs long probes to show.
     slight = jnp.maximum(base.least_rise / _SHORT, probe.effect / _SHORT**2)
     infimum = select(starting, ~(jnp.maximum(scales.xhx, scales.rise) > slight), last.infimum)
     way = last.way + turning.astype("int32")
-    way = select(starting, select(any_unseen > 0, jnp.int32(Way.DOWNHILL), Way.ONWARD), way)
+    way = select(starting, select(count > 0, jnp.int32(Way.DOWNHILL), Way.ONWARD), way)
     way = select((way == Way.ONWARD) & ~infimum, Way.DONE, way)
 
     higher = ~(probe.change <= visible)
     telling = ~higher & (onward | (last.way == Way.DOWNHILL) & (probes == 2))
     # Without any slope, a move that raised f has crossed the whole valley.
     crossed = higher & ~(probe.effect > level.noise + _STEEPER * abs(probe.sg))
+    # If the first move raised f, an unknown that has come to any slope has gone far enough.
+    too_far = higher & (probes == 1)
     # The caller may have stopped the gradient of an unknown that still has no slope.
     choosing = probe.inert & select(higher, probes == _BISECTIONS - 1, ~silent)
 
@@ -98,7 +102,8 @@ def tell(
         inert = (movable > 0) & (g == 0) & (length == 0)
         undetermined = select(starting, inert, undetermined | telling & (s != 0) & faded)
 
-        uphill = product(s, g + y) > _STEEPER * abs(s) * abs(g) + level.slight.astype(length.dtype)
+        slope = select(too_far, abs(product(s, g + y)), product(s, g + y))
+        uphill = slope > _STEEPER * abs(s) * abs(g) + gentle.astype(length.dtype)
         back = crossed | uphill | faded & (g != 0) & (probes > 1)
         moved = select(back, vectors.times(1 / last.factor, s), vectors.times(last.factor, s))
         offset = first_of(
@@ -126,6 +131,9 @@ def _first_moves(
     """
     visible = jnp.maximum(CLEAR * level.resolution, _SHORT**2 * base.least_rise)
     span = jnp.sqrt(visible) / jnp.sqrt(scales.effect)  # In scales, the move that would show.
+    # The noise in f stands in for that of the slopes, but not the part that a constant adds.
+    of_slopes = level.slope_noise
+    of_slopes = select(of_slopes > level.noise, of_slopes, jnp.minimum(level.noise, level.slight))
 
     def leaf(*leaves: jax.Array) -> tuple[jax.Array, ...]:
         x, x0, g, s, y, movable, length, responded, *room = leaves
@@ -133,7 +141,7 @@ def _first_moves(
         size = select(outwards != 0, (1 - _ULPS_FROM_ZERO * base.epsilon) * abs(outwards), 1)
         by_curvature = ~responded | (vectors.times(span, length) > size)
         # Noise in the slope passes for a curvature, and for a slope.
-        least, noise = visible.astype(size.dtype), (_STEEPER * level.slope_noise).astype(size.dtype)
+        least, noise = visible.astype(size.dtype), (_STEEPER * of_slopes).astype(size.dtype)
         by_curvature |= select(starting, abs(y) * size <= noise, s != 0)
         by_slope = abs(g) * size <= jnp.maximum(least, noise)
         unseen = (movable > 0) & by_slope & (by_curvature | (length == 0))

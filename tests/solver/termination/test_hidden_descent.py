@@ -39,6 +39,20 @@ def test_a_log_variance_comes_back_from_a_plateau_whose_slope_is_below_the_noise
         assert not result.success or np.allclose(result.x, np.log(squares - 1), atol=0.1)
 
 
+def test_leaving_a_plateau_throws_no_other_unknown_far_out():
+    t, answer = np.arange(1.0, 16), np.array([700, 5.3, 0.76, 1.3])
+
+    def growth(b):
+        return b[0] / (1 + jnp.exp(b[1] - b[2] * t)) ** (1 / b[3])
+
+    @jax.jit
+    def squares(b):
+        return jnp.sum((growth(b) - growth(answer)) ** 2)
+
+    for start in [423, -7.8, 78, 28.5] * np.random.default_rng(0).uniform(0.9, 1.1, (20, 4)):
+        np.testing.assert_allclose(jaxcg.minimize(squares, start).x, answer, rtol=1e-4)
+
+
 def test_a_log_variance_that_belongs_on_its_plateau_stays_there(dtype):
     squares = np.linspace(0.5, 5, SIZE)
     result = jaxcg.minimize(log_variances, np.zeros(SIZE), (squares,))
