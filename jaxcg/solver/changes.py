@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxcg.backend import control, vectors
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
+from jaxcg.curvature.probes import CLEAR
 from jaxcg.linesearch.search import Outcome
 from jaxcg.solver import arrival, stored
 from jaxcg.solver.box import anywhere
@@ -50,11 +51,13 @@ def differ(state: State, x: Vector, old: Evaluation, new: Evaluation) -> Scalar:
     size = jnp.maximum(size, state.start_size)
     visible = change * select(size > 0, size, 1) > noise + epsilon**0.5 * state.level(value).fall
     # Where terms cancel, two programs can disagree by far more, and would restart the run for ever.
-    # So a value alone is no change to a run that is stuck at its start, and has nothing to forget.
+    # A run that is stuck at its start has nothing to forget, and its gradient may be all noise. So
+    # only a far larger gradient is a change to it.
     now, failed = state.progress, state.trial.search.outcome == Outcome.FAILED
+    stuck = failed & (now.nit == 0) & now.unfinished
     return (
-        (abs(value - old_value) > noise) & ~(failed & (now.nit == 0) & now.unfinished)
-        | visible & (change > _SHARE_OF_GRADIENT * largest)
+        (abs(value - old_value) > noise) & ~stuck
+        | visible & (change > select(stuck, CLEAR * largest, _SHARE_OF_GRADIENT * largest))
         | (jnp.isfinite(value + from_x) != jnp.isfinite(old_value + largest))
     )
 
