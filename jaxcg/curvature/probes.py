@@ -59,6 +59,7 @@ class BasePoint(NamedTuple):
     room: Room | None
     inverse_hessian: Map | None  # The method's estimate, as a product with a vector.
     preconditioner: Map | None  # The caller's, if a diagonal scaling is to be learnt around it.
+    fall: Scalar  # The total decrease, f(x₀) − f(x).
     tolerance: Scalar  # A decrease in f below this is of no interest.
     least_rise: Scalar  # That tolerance is too coarse unless `Scales.rise` is above this.
     rounding: Scalar  # The rounding error of f.

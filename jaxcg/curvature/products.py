@@ -95,10 +95,11 @@ def levels(
     finfo, margin = jnp.finfo(noise.dtype), CLEAR**2
     resolution = jnp.maximum(noise, tolerance)
     above_zero = select((base.value >= 0) & (base.value < CLEAR * resolution), base.value, jnp.inf)
-    varying = jnp.maximum(xhx, rise)
-    # As |f| outgrows what varies with x, its noise gives way to that of the slopes.
+    # As |f| outgrows what varies with x, its noise gives way to that of the slopes. On the way from
+    # x₀ it has varied by the total decrease, however steeply the model rises.
+    varying = jnp.maximum(xhx, jnp.minimum(rise, 2 * base.fall))
     share = jnp.fmin(varying / abs(base.value) + base.epsilon, 1) ** 2
-    by_slopes = jnp.fmin(margin * of_slopes * (of_slopes / varying), noise)
+    by_slopes = jnp.fmin(margin * of_slopes * (of_slopes / jnp.maximum(xhx, rise)), noise)
     slight = jnp.maximum(jnp.maximum(share * noise, by_slopes), tolerance)
     by_gradient = jnp.maximum(4 * last_digit, margin * slope_noise * (slope_noise / size))
     aim = margin * jnp.maximum(jnp.maximum(tolerance, by_slopes), jnp.fmin(noise, by_gradient))

@@ -240,7 +240,7 @@ def _restarting(solver: Solver, now: progress.Progress) -> Scalar:
 def _forcing(solver: Solver, state: State, stuck: Scalar) -> Scalar:
     """Newton-CG's forcing term while its steps make progress, and 0 once a verdict is due."""
     now, level, decrease = state.progress, state.level(state.line.value), _next_decrease(state)
-    going = ~stuck & (now.stalls == 0) & (now.checks == 0) & (now.status == Status.RUNNING)
+    going = ~stuck & (now.stalls <= 0) & (now.checks == 0) & (now.status == Status.RUNNING)
     going &= decrease > criteria.tolerance(level)
     return select(going | solver.limits.has_gtol, criteria.forcing(level, decrease), 0)
 
@@ -294,6 +294,7 @@ def _base_point(solver: Solver, state: State, plan: Plan) -> BasePoint:
         room=box and box.room(state.x),
         inverse_hessian=inverse_hessian if informed else None,
         preconditioner=None if state.scaling is None else solver.precondition,
+        fall=state.level(value).fall,
         tolerance=plan.tolerance,
         least_rise=plan.tolerance / tolerances.SHARE_OF_RISE,
         rounding=plan.rounding,

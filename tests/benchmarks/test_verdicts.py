@@ -9,6 +9,8 @@ import pytest
 import jaxcg
 from benchmarks.verdicts import HOLDOUT, SIZES, TUNING, Problem, judge, runs
 from benchmarks.verdicts.__main__ import main
+from benchmarks.verdicts.interfaces import INTERFACES
+from benchmarks.verdicts.rewritings import rewrite
 
 
 def product(x):
@@ -113,3 +115,29 @@ def test_a_gaussian_process_in_float32_leaves_the_plateau_of_its_noise_level():
 )
 def test_hard_families_are_right_in_every_rewriting(job):
     assert [row for row in runs.measure(*job) if row["outcome"] != "right and said so"] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "job",
+    [
+        # Far out on the plateau, rounding gives the slope the wrong sign.
+        ("auto", "tuning", "saturated_variances", 12, "float32", 15),
+        # The model rises far more steeply than f does.
+        ("auto", "tuning", "entropy", 12, "float32", 17),
+        # Only truncated steps get past the negative curvature.
+        ("Newton-CG", "tuning", "network", 200, "float32", 1),
+    ],
+    ids=["plateau", "entropy", "Newton-CG"],
+)
+def test_a_large_constant_excuses_nothing(job, monkeypatch):
+    monkeypatch.setattr(runs, "REWRITINGS", ["constant"])
+    assert {row["outcome"] for row in runs.measure(*job)} == {"right and said so"}
+
+
+@pytest.mark.slow
+def test_cg_ends_though_its_programs_disagree_on_a_noisy_gradient():
+    written = rewrite(TUNING["gaussian_process"](200, 0, "float64"), "zero", 0)
+    ((x, status, _),) = INTERFACES["cg"]([written])
+    assert status != jaxcg.Status.RUNNING
+    assert written.fun(x, *written.args) < 1e-5
