@@ -89,8 +89,8 @@ def tell(
     # Without any slope, a move that raised f has crossed the whole valley.
     crossed = higher & ~(probe.effect > level.noise + _STEEPER * abs(probe.sg))
     # If the first move raised f, an unknown that has come to any slope has gone far enough.
-    too_far = higher & (probes == 1)
-    # The caller may have stopped the gradient of an unknown that still has no slope.
+    # But one that still has no slope may have caused the change, if its gradient was stopped.
+    too_far = higher & (probes == 1) & ~probe.inert
     choosing = probe.inert & select(higher, probes == _BISECTIONS - 1, ~silent)
 
     def leaf(*leaves: jax.Array) -> tuple[jax.Array, jax.Array]:
