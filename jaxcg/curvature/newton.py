@@ -107,10 +107,8 @@ def tell(
     # flat direction predicts a clear decrease, CG goes on without that estimate.
     ends_flat = flat & ((last.weight == 0) | (found.decrease > CLEAR * level.slight))
     moves = (curved | ends_flat) & (found.decrease > 0)
-    step = [
-        vectors.times(select(moves, found.step, 0), leaf)
-        for leaf in select(moves, seen.p, [0] * len(seen.p))
-    ]
+    way = first_of((~moves, [0] * len(seen.p)), (found.diverged, probe.s), otherwise=seen.p)
+    step = [vectors.times(select(moves, found.step, 0), leaf) for leaf in way]
     now = _with_row(last, seen, curved)._replace(
         step=vectors.add(last.step, step),
         decrease=last.decrease + select(moves, found.decrease, 0),

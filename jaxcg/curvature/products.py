@@ -70,6 +70,7 @@ class Judgement(NamedTuple):
     resize: Scalar  # and the multiple of p to use.
     curved: Scalar  # Whether the curvature is positive beyond doubt.
     failed: Scalar  # Whether f was not finite, or far from quadratic, at every length.
+    diverged: Scalar  # Whether p is of no use, so that the probe itself takes its place.
     step: Scalar  # The multiple of p that minimizes the model,
     decrease: Scalar  # and its predicted decrease.
     tries: Tries
@@ -176,7 +177,9 @@ def judge(
     # A curvature below an earlier correction may be only a remnant of the valley's bending.
     decrease = jnp.maximum(-newton_step * seen.slope / 2, select(size < last.explained, flat[1], 0))
     # A correction much longer than the probe has left the quadratic model, and measures nothing.
+    # A step from an earlier try is then taken at once, since the next probe would point elsewhere.
     diverged = correct & (seen.explained > _BEND * abs(probe.sy))
+    again &= ~(diverged & (last.decrease > 0))
     step, decrease = first_of(
         (curved, (newton_step, decrease)),
         (concave & (flat[1] == 0), (downhill, -probe.sy / 2)),
@@ -194,7 +197,7 @@ def judge(
         Tries(last.made + 1, *flags, *curvatures, step / resize, decrease, last.aim),
         first_try(select(curved, aim, level.aim)),
     )
-    return Judgement(again, resize, curved, ~(valid | last.valid), step, decrease, tries)
+    return Judgement(again, resize, curved, ~(valid | last.valid), diverged, step, decrease, tries)
 
 
 def _leak(level: Levels, seen: Measurement, gained: Scalar, error: Scalar) -> _Leak:
