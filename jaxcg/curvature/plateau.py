@@ -74,14 +74,12 @@ def tell(
     turning = starting | onward | (probes >= most)
     unseen, outwards, moves = _first_moves(base, scales, level, probe, starting)
     dtype = visible.dtype
-    (count,) = vectors.sums(lambda mask: [mask.astype(dtype)], unseen, dtype=dtype)
-    # Slopes below this cannot add up to a change in f, and may have the wrong sign.
-    gentle = jnp.maximum(level.slight, level.resolution / count)
+    (any_unseen,) = vectors.sums(lambda mask: [mask.astype(dtype)], unseen, dtype=dtype, maxima=1)
     # Near an infimum, the curvature is slight beside the tolerance, or needs long probes to show.
     slight = jnp.maximum(base.least_rise / _SHORT, probe.effect / _SHORT**2)
     infimum = select(starting, ~(jnp.maximum(scales.xhx, scales.rise) > slight), last.infimum)
     way = last.way + turning.astype("int32")
-    way = select(starting, select(count > 0, jnp.int32(Way.DOWNHILL), Way.ONWARD), way)
+    way = select(starting, select(any_unseen > 0, jnp.int32(Way.DOWNHILL), Way.ONWARD), way)
     way = select((way == Way.ONWARD) & ~infimum, Way.DONE, way)
 
     higher = ~(probe.change <= visible)
@@ -103,7 +101,7 @@ def tell(
         undetermined = select(starting, inert, undetermined | telling & (s != 0) & faded)
 
         slope = select(too_far, abs(product(s, g + y)), product(s, g + y))
-        uphill = slope > _STEEPER * abs(s) * abs(g) + gentle.astype(length.dtype)
+        uphill = slope > _STEEPER * abs(s) * abs(g) + level.slight.astype(length.dtype)
         back = crossed | uphill | faded & (g != 0) & (probes > 1)
         moved = select(back, vectors.times(1 / last.factor, s), vectors.times(last.factor, s))
         offset = first_of(

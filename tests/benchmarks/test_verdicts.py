@@ -123,12 +123,14 @@ def test_hard_families_are_right_in_every_rewriting(job):
     [
         # Far out on the plateau, rounding gives the slope the wrong sign.
         ("auto", "tuning", "saturated_variances", 12, "float32", 15),
+        # Each unknown's slope at the plateau's edge is too slight to show in f.
+        ("auto", "holdout", "saturated_uptake", 200, "float32", 2),
         # The model rises far more steeply than f does.
         ("auto", "tuning", "entropy", 12, "float32", 17),
-        # Only truncated steps get past the negative curvature.
-        ("Newton-CG", "tuning", "network", 200, "float32", 1),
+        # Only truncated steps get past the negative curvature, where corrections diverge.
+        ("Newton-CG", "tuning", "network", 200, "float32", 8),
     ],
-    ids=["plateau", "entropy", "Newton-CG"],
+    ids=["plateau", "edge", "entropy", "Newton-CG"],
 )
 def test_a_large_constant_excuses_nothing(job, monkeypatch):
     monkeypatch.setattr(runs, "REWRITINGS", ["constant"])
