@@ -227,6 +227,9 @@ def _plan(solver: Solver, state: State) -> Plan:
         task = task._replace(forcing=_forcing(solver, state, stuck))
         task = task._replace(most=select(task.truncated, _most_products(state), task.most))
         noise, step = noise & ~task.truncated, jnp.bool(True)
+        # A truncated step measures no noise, so it takes that which the line search expects.
+        known = select(task.truncated, state.trial.search.noise / tolerances.NOISE_MARGIN, 0)
+        rounding = jnp.maximum(rounding, known)
     if solver.limits.has_gtol:  # The search that follows a restart keeps its direction.
         noise, step = no, ~_restarting(solver, now) if solver.method.truncated_newton else no
     return Plan(noise, step, task, tolerance, rounding, seed)

@@ -108,6 +108,9 @@ def test_a_gaussian_process_in_float32_leaves_the_plateau_of_its_noise_level():
         # Under the constant, only the slopes show that the steps still make progress.
         ("Newton-CG", "tuning", "deconvolution", 12, "float32", 1),
         ("auto", "tuning", "deconvolution", 200, "float32", 1),
+        # At a least value of 0, a point that is lower by noise alone looks far lower.
+        ("Newton-CG", "tuning", "cancellation", 12, "float64", 2),
+        ("Newton-CG", "tuning", "pendulums", 12, "float32", 2),
         # From the other origin, the plateau's edge is hundreds of sizes away.
         ("auto", "holdout", "saturated_uptake", 12, "float64", 7),
     ],
