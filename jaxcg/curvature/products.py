@@ -172,7 +172,10 @@ def judge(
 
     newton_step = -seen.slope / seen.curvature
     chord = conjugate & (last.explained > error)
-    flat = _without_curvature(level, seen, leak, error, chord)
+    # A chord of a curved valley still crosses it, by as much as the first correction was. So what
+    # is left of the steep gradient at the probe point, if only by rounding, passes for curvature.
+    across = jnp.sqrt(level.last_digit + seen.explained) * jnp.sqrt(last.explained)
+    flat = _without_curvature(level, seen, leak, error + across, chord)
     downhill = select(seen.slope > 0, -1, jnp.ones_like(size))
     # A curvature below an earlier correction may be only a remnant of the valley's bending.
     decrease = jnp.maximum(-newton_step * seen.slope / 2, select(size < last.explained, flat[1], 0))
