@@ -12,6 +12,7 @@ from jaxcg.api.batch import minimize_batch
 from jaxcg.api.inverse import inverse_hessian
 from jaxcg.api.minimize import minimize
 from jaxcg.api.scipy import scipy_method
+from jaxcg.derivatives.options import derivative
 from jaxcg.directions.names import method, methods
 from jaxcg.directions.products import Products
 from jaxcg.linesearch.conditions import line_search
@@ -28,6 +29,7 @@ __all__ = [
     "Result",
     "Status",
     "cg",
+    "derivative",
     "inverse_hessian",
     "line_search",
     "method",

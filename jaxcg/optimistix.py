@@ -1,6 +1,6 @@
 """`Minimiser`, a solver for `optimistix.minimise` and `optimistix.least_squares`."""
 
-import inspect
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.ad_checkpoint import checkpoint_name
 
 try:
     import equinox as eqx
+    import lineax as lx
     import optimistix as optx
 except ModuleNotFoundError as error:
     error.add_note("jaxcg.optimistix needs optimistix: pip install optimistix")
@@ -39,11 +41,6 @@ _FAILURES = {  # Any other is a divergence, as when a search of its own solvers 
     Status.NONFINITE_START: optx.RESULTS.nonfinite,
     Status.INVALID_BOUNDS: optx.RESULTS.nonfinite_input,
 }
-_BLIND_ADJOINT = (
-    "optimistix's ImplicitAdjoint knows neither bounds nor l1, which shape this solution, so its "
-    "derivative would be wrong. Pass adjoint=optimistix.RecursiveCheckpointAdjoint(), with which "
-    "jaxcg supplies an implicit derivative of its own."
-)
 
 
 class _State(eqx.Module):
@@ -136,9 +133,6 @@ class Minimiser(optx.AbstractMinimiser):
         run = problem.step(state.run)
         new, done = run.x, adapter.at_rest(run)
         box, aux = problem.call.box, fn(y, args)[1]
-        if box is not None and _within_implicit_adjoint():
-            shaped = box.touching(pytrees.unknowns(new)) + [w > 0 for w in box.l1 or []]
-            new = eqx.error_if(new, done & anywhere(shaped), _BLIND_ADJOINT)
         if box is not None and _is_for_best_so_far(fn):
             aux = _merit(box, pytrees.unknowns(y), aux[0]), aux[1]
         return new, _State(adapter.bare(run), done), aux
@@ -166,12 +160,16 @@ class Minimiser(optx.AbstractMinimiser):
         low, high = xp.minimum(*given), xp.maximum(*given)
         return xp.where(low == 0, high, low)
 
-    def _problem(self, fn: Any, y: Any, args: Any, options: Any) -> adapter.Adapted:
+    def _problem(self, fn: Any, y: Any, args: Any, options: Any, **more: Any) -> adapter.Adapted:
         # A norm has a kink at the root, and its gradient does not tell how near that is.
         for_root = _has_residual(jax.make_jaxpr(lambda: fn(y, args)[0])())
 
         def value(y: Any) -> jax.Array:
-            return fn(y, args)[0] ** 2 if for_root else fn(y, args)[0]
+            out, aux = fn(y, args)
+            if not for_root:
+                return out
+            residual, _ = aux[1] if _is_for_best_so_far(fn) else aux
+            return optax.tree.norm(residual, squared=True)
 
         sides = {side: options[side] for side in ("lower", "upper") if side in (options or {})}
         return adapter.adapted(
@@ -186,6 +184,7 @@ class Minimiser(optx.AbstractMinimiser):
             l1=self.l1,
             preconditioner=self.preconditioner,
             jac=jax.jacfwd(value) if (options or {}).get("autodiff_mode") == "fwd" else None,
+            **more,
         )
 
 
@@ -213,9 +212,42 @@ def _merit(box: Box, x: Vector, value: jax.Array) -> jax.Array:
     return jnp.where(anywhere(box.outside(x)), jnp.inf, value)
 
 
-def _within_implicit_adjoint() -> bool:
-    """Whether optimistix is tracing the solve for its own derivative. It tells a solver nothing."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_name != "_implicit_impl_jvp":
-        frame = frame.f_back
-    return frame is not None
+def _implicit_adjoint(
+    adjoint: optx.ImplicitAdjoint, iterate: Any, condition: Any, inputs: Any, tags: Any
+) -> Any:
+    """`ImplicitAdjoint.apply`, but with jaxcg's derivative for a `Minimiser`.
+
+    optimistix assumes that the gradient vanishes, which is wrong on a bound and with `l1`. It gives
+    a solver no way to say so, and hence this method is replaced.
+    """
+    fn, outermost, _, args, options, *_ = inputs
+    solver = _find(Minimiser, outermost) if isinstance(outermost, optx.AbstractMinimiser) else None
+    if solver is None:
+        return _for_other_solvers(adjoint, iterate, condition, inputs, tags)
+    arrays, others = eqx.partition(inputs, eqx.is_array)
+    fixed = eqx.combine(jax.lax.stop_gradient(arrays), others)
+    y, rest = _for_other_solvers(adjoint, iterate, condition, fixed, tags)
+    usual = eqx.tree_equal(adjoint, optx.ImplicitAdjoint()) is True
+    chosen = None if usual else _ByLineax(adjoint.linear_solver, tags)
+    problem = solver._problem(fn, y, args, options, linear_solver=chosen)
+    return problem.stay(_find(_State, rest).run), rest
+
+
+_for_other_solvers = optx.ImplicitAdjoint.apply
+optx.ImplicitAdjoint.apply = _implicit_adjoint  # type: ignore[method-assign,assignment]
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByLineax:
+    solver: lx.AbstractLinearSolver
+    tags: frozenset[object]
+
+    def __call__(self, product: Callable[[Any], Any], b: Any) -> Any:
+        operator = lx.FunctionLinearOperator(product, jax.eval_shape(lambda: b), self.tags)
+        return lx.linear_solve(operator, b, self.solver).value
+
+
+def _find(kind: type, tree: Any) -> Any:
+    """The node of that kind, which `BestSoFarMinimiser` may have wrapped."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return next((node for node in nodes if isinstance(node, kind)), None)

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg import pytrees
+from jaxcg.derivatives import inverse_hessian
 from jaxcg.linesearch.search import Outcome
 from jaxcg.solver import stored as formats
 from jaxcg.solver.history import History
@@ -67,6 +68,8 @@ def upgrade(stored: Any, like: Any) -> Any:
         if "_on_bound" in names and names not in left:  # Their errors were 0.
             errors = whole[tuple("errors" if name == "_on_bound" else name for name in names)]
             return _placed(names, np.equal(errors, 0), new)
+        if "_cause" in names and names not in left:
+            return _placed(names, np.full(new.shape, inverse_hessian.EITHER), new)
         if jax.tree_util.GetAttrKey("report") in path and names not in left:  # Not measured.
             return _placed(names, np.full(new.shape, np.nan if new.dtype.kind == "f" else 0), new)
         if not _is_array(new):

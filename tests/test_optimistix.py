@@ -107,7 +107,7 @@ def test_the_implicit_adjoint_under_vmap():
 
 
 @pytest.mark.slow
-def test_an_active_bound_gets_its_derivative_or_an_error_that_names_the_cure():
+def test_an_active_bound_gets_its_derivative_under_either_adjoint():
     def solve(target, **options):
         lower = {"lower": jnp.zeros(3)}
         return optx.minimise(distance, Minimiser(), jnp.ones(3), target, lower, **options).value
@@ -119,8 +119,7 @@ def test_an_active_bound_gets_its_derivative_or_an_error_that_names_the_cure():
     expected = jax.jacrev(direct)(TARGET)
     np.testing.assert_allclose(jax.jacrev(solve)(TARGET, adjoint=OWN), expected, atol=1e-7)
     np.testing.assert_allclose(jax.jacfwd(solve)(abs(TARGET)), np.eye(3), atol=1e-7)
-    with pytest.raises(eqx.EquinoxRuntimeError, match="RecursiveCheckpointAdjoint"):
-        jax.jacfwd(solve)(TARGET)
+    np.testing.assert_allclose(jax.jacfwd(solve)(TARGET), expected, atol=1e-7)
 
 
 @pytest.mark.slow

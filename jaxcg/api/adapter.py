@@ -5,14 +5,17 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 from jax import lax
 
-from jaxcg import checks
+from jaxcg import checks, pytrees
 from jaxcg.api import minimize
 from jaxcg.backend import fingerprint, internals, joining, modes, target
 from jaxcg.backend.scalars import Number, Scalar
 from jaxcg.backend.vectors import Vector
 from jaxcg.derivatives import implicit
+from jaxcg.derivatives.options import Approximate
+from jaxcg.linalg import cg
 from jaxcg.loops import joined
 from jaxcg.problem import functions
 from jaxcg.problem.bounds import read as read_bounds
@@ -58,6 +61,10 @@ class Adapted(NamedTuple):
         call = self.call._replace(earlier=bare(last))
         return self._compiled(call, _step, not internals.tracing())
 
+    def stay(self, last: Result) -> Any:
+        """The parameters as they are, with the derivative of a run that has ended on them."""
+        return self._compiled(self.call._replace(earlier=bare(last)), _stay).x
+
     @modes.for_solver()
     def _compiled(self, call: Call, *function: Any) -> Result:
         result = functions.lifted(call).compiled(*function)
@@ -72,12 +79,16 @@ def adapted(
     tol: Number | None,
     bounds: Any = None,
     l1: Any = None,
+    linear_solver: Callable[[Any, Any], Any] | None = None,
     **options: Any,
 ) -> Adapted:
     """The options are those of `minimize`, for `fun(x, *args)`.
 
     With a `tol` the steps go on until the gradient is within it, or until they gain no more. The
     default stop judges the latter case, so a `tol` that rounding does not allow is no failure.
+
+    As in those libraries, every point has a derivative, and its linear solve runs to the end.
+    A `linear_solver(matvec, b)` of the caller's works on pytrees like x.
     """
     options = _DEFAULTS | options
     if callable(options["jac"]):
@@ -88,7 +99,20 @@ def adapted(
     checks.require_scalars("tol, maxiter, or a parameter of a method", (call.limits, call.rules))
     limits = dataclasses.replace(call.limits, has_gtol=False, persists=tol is not None)
     box = read_bounds(bounds, x0["x"], call.start, l1=l1)
-    return Adapted(call._replace(limits=limits, box=box), x0)
+    structure = jax.tree.structure(pytrees.with_unknowns(x0["x"], call.start, keep_others=False))
+    own = None if linear_solver is None else _OnTrees(linear_solver, structure)
+    derivative = Approximate(maxiter=cg.most_products(call.start), solver=own)
+    return Adapted(call._replace(limits=limits, box=box, derivative=derivative), x0)
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnTrees:
+    solver: Callable[[Any, Any], Any]
+    structure: Any
+
+    def __call__(self, product: Callable[[Vector], Vector], b: Vector) -> Vector:
+        tree, leaves = self.structure.unflatten, jax.tree.leaves
+        return leaves(self.solver(lambda v: tree(product(leaves(v))), tree(b)))
 
 
 def at_rest(result: Result) -> Scalar:
@@ -119,17 +143,37 @@ def _begin(call: Call) -> Result:
 
 
 def _step(call: Call, suspect: bool) -> Result:
-    """Its derivative is that of the solution, once there is one, and does not pass to the last."""
+    return _differentiable(call, functools.partial(_next_iterate, suspect))
+
+
+def _stay(call: Call) -> Result:
+    return _differentiable(call, _same_iterate)
+
+
+def _differentiable(call: Call, move: Callable[[Problem, Inputs], Result]) -> Result:
+    """An iterate has the implicit derivative at its own point, which does not pass to the last."""
     start, earlier = lax.stop_gradient((call.start, call.earlier))
     problem, inputs = trace(call._replace(start=start, earlier=earlier), None)
-    step = functools.partial(target.tailored, functools.partial(_next_iterate, problem, suspect))
-    return implicit.differentiable(step, problem, inputs)
+    tailored = functools.partial(target.tailored, functools.partial(move, problem))
+    return implicit.differentiable(problem, inputs, call.derivative, tailored)
 
 
-def _next_iterate(problem: Problem, suspect: bool, inputs: Inputs) -> Result:
+def _stored(problem: Problem, inputs: Inputs) -> tuple[Any, State, State]:
+    """The last result, its state, and a new state at the caller's parameters."""
     last: Any = inputs.earlier
-    solver, fresh = problem.solver(inputs), problem.init(inputs._replace(earlier=None))
-    state = stored.unpack(last.state, fresh, "Make a new one for these parameters.")
+    fresh = problem.init(inputs._replace(earlier=None))
+    return last, stored.unpack(last.state, fresh, "Make a new one for these parameters."), fresh
+
+
+def _same_iterate(problem: Problem, inputs: Inputs) -> Result:
+    last, state, _ = _stored(problem, inputs)
+    value, gradient, aux = problem.evaluate(inputs.start, inputs.data)
+    here = {"x": inputs.start, "fun": value, "jac": gradient, "aux": aux, "report": None}
+    return problem.with_estimate(dataclasses.replace(last, **here), state.estimate)
+
+
+def _next_iterate(suspect: bool, problem: Problem, inputs: Inputs) -> Result:
+    solver, (last, state, fresh) = problem.solver(inputs), _stored(problem, inputs)
     report = dataclasses.replace(
         last.report, undetermined=fresh.report.undetermined, jac_given=False
     )
@@ -147,7 +191,7 @@ def _next_iterate(problem: Problem, suspect: bool, inputs: Inputs) -> Result:
     nfev = last.nfev + result.nfev + changed.astype("int32")
     aux = solver.evaluate(result.x).aux  # The step may have stayed on a stored point.
     result = dataclasses.replace(result, nit=last.nit + result.nit, nfev=nfev, aux=aux)
-    return _with_state(problem, inputs, result, state)
+    return problem.with_estimate(_with_state(problem, inputs, result, state), state.estimate)
 
 
 def _with_state(problem: Problem, inputs: Inputs, result: Result, state: State) -> Result:

@@ -12,6 +12,7 @@ from jaxcg import checks, pytrees
 from jaxcg.api import program
 from jaxcg.api.minimize import IN_SCIPY, minimize
 from jaxcg.backend import meshes, modes
+from jaxcg.derivatives.options import checked_derivative
 from jaxcg.loops import cores, host
 from jaxcg.loops.lanes import Plan
 from jaxcg.problem import axes, members
@@ -48,9 +49,10 @@ def minimize_batch(
         lanes: How many problems each device or core works on at a time. The default suits the
             device and the size of a problem.
         mesh: Split the batch over these devices. A batch that is already sharded stays so.
-        **options: Those of `minimize`. A tolerance, a cap or a parameter of a method may be
-            an array with an entry for each member. A bound or an `l1` with one more axis than a
-            member's unknowns has a row for each. `progress` counts finished members.
+        **options: Those of `minimize`. A tolerance, a cap or a parameter of a method or of a
+            derivative may be an array with an entry for each member. A bound or an `l1` with one
+            more axis than a member's unknowns has a row for each. `progress` counts finished
+            members.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
@@ -66,9 +68,11 @@ def minimize_batch(
     options = _DEFAULTS | options | {"args": args}
     progress, watcher = options.pop("progress"), checked_watcher(options.pop("callback"), False)
     given = options.pop("bounds"), options.pop("l1")
+    derivative = checked_derivative(options.pop("derivative"))
     host.require_driver(options.pop("driver"), traced=True)
     with modes.for_solver():
         call, x0 = checked(fun, x0, **options)
+        call = call._replace(derivative=derivative)
         split_of = functools.partial(members.split_of, mesh=mesh)
         call, leaf_axes, size = members.read(call, x0, in_axes, *given, splits=split_of)
         require_room_for_history(call.history, call.limits.gtol.dtype, size)

@@ -8,6 +8,7 @@ from jaxcg import checks
 from jaxcg.api import program
 from jaxcg.backend import internals, modes
 from jaxcg.backend.scalars import Number
+from jaxcg.derivatives.options import Approximate, checked_derivative
 from jaxcg.linesearch.conditions import LineSearch
 from jaxcg.loops import host
 from jaxcg.problem import functions
@@ -51,6 +52,7 @@ def minimize(
     jac: Callable[..., Any] | bool | None = None,
     has_aux: bool = False,
     preconditioner: Callable[[Any], Any] | None = None,
+    derivative: str | Approximate | None = "exact",
     history: int | None = None,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
@@ -89,6 +91,9 @@ def minimize(
         has_aux: Whether `fun` returns `(value, aux)` in place of the value.
         preconditioner: Applies a fixed positive-definite approximation of the inverse
             Hessian to a pytree shaped like the gradient.
+        derivative: What `jax.grad` and its like give. `"exact"` is NaN where it cannot be trusted,
+            as after a cap. `"approximate"` is always finite, which training needs. To set its
+            damping or its budget, pass the result of `derivative(...)`.
         history: How many iterates to record in the result, the start included.
         callback: Gets a `Result` after each step. It stops the run by returning `True` or
             by raising `StopIteration`.
@@ -126,7 +131,9 @@ def minimize(
             history=history,
             keep_state=keep_state,
         )
-        checks.require_scalars("gtol, a cap, or a parameter of a method", (call.limits, call.rules))
+        call = call._replace(derivative=checked_derivative(derivative))
+        numbers = call.limits, call.rules, call.derivative
+        checks.require_scalars("gtol, a cap, or a parameter of a method or a derivative", numbers)
         if call.earlier is not None and call.earlier.status.ndim:
             raise ValueError("x0 is the result of a batch. Continue it with jaxcg.minimize_batch.")
         call = call._replace(box=read_bounds(bounds, x0, call.start, l1=l1))
@@ -136,6 +143,6 @@ def minimize(
 def solve(call: Call, x0: Any, watcher: Watcher | None, driver: str = "auto") -> Result:
     traced = internals.tracing()
     host.require_driver(driver, traced)
-    call = functions.lifted(call)
+    call = functions.lifted(call if traced else call._replace(derivative=None))
     result = None if traced else host.solve(call, x0, watcher, driver)
     return restored(result or call.compiled(program.solve, watcher), x0, call.objective.jac)

@@ -42,6 +42,7 @@ def _with_room(length: int, dtype: Any, members: int) -> Callable[[jax.Array], j
 
 def _solve(call: Call, watcher: Watcher | None, plan: Plan | None) -> Result:
     problem, inputs = trace(call, watcher)
+    differentiable = functools.partial(implicit.differentiable, problem, inputs, call.derivative)
 
     def together(size: int, mapped: Sequence[Any], inputs: Inputs) -> tuple[Result, Any]:
         quiet = watcher and watcher.callback and dataclasses.replace(watcher, progress=False)
@@ -60,7 +61,7 @@ def _solve(call: Call, watcher: Watcher | None, plan: Plan | None) -> Result:
     if any(map(collectives.names_mapped_axis, functions)):
         in_step = functools.partial(lanes.in_step, problem, bar=plan.bar if plan else None)
         unwatched = watcher is None and (plan is None or plan.bar is None)
-        return implicit.differentiable(alone if unwatched else in_step, problem, inputs)
+        return differentiable(alone if unwatched else in_step)
     either: Any = custom_vmap(alone)
     either.def_vmap(together)
 
@@ -71,6 +72,6 @@ def _solve(call: Call, watcher: Watcher | None, plan: Plan | None) -> Result:
         return result
 
     if not problem.evaluate.jaxpr.effects:
-        return implicit.differentiable(visibly, problem, inputs)
+        return differentiable(visibly)
     native = plan is None and watcher is None
-    return implicit.differentiable(alone if native else either, problem, inputs)
+    return differentiable(alone if native else either)

@@ -95,6 +95,17 @@ def has_cpu() -> bool:
     return "cpu" in backend.backends()
 
 
+def self_adjoint(name: str, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """An elementwise operation that JAX takes for linear, and applies to cotangents too."""
+    made: Any = core.Primitive(name)
+    made.def_impl(function)
+    made.def_abstract_eval(lambda like: like)
+    ad.deflinear2(made, lambda cotangent, _: [made.bind(cotangent)])
+    batching.defvectorized(made)
+    mlir.register_lowering(made, mlir.lower_fun(function, multiple_results=False))
+    return made.bind
+
+
 def primitive(
     name: str,
     *,

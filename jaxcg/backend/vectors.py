@@ -132,9 +132,21 @@ def dots(vector: Vector, others: Sequence[Vector], dtype: Any, hot: bool = True)
     return reduce(terms, vector, *others, dtype=dtype, hot=hot)
 
 
+def dot(a: Vector, b: Vector) -> Scalar:
+    """One inner product, written to compile fast."""
+    return dots(a, [b], real_dtype(*(leaf.dtype for leaf in a)), hot=False)[0]
+
+
 def largest(vector: Vector, dtype: Any) -> Scalar:
     """The maximum norm."""
     return reduce(lambda leaf: [abs(leaf)], vector, dtype=dtype, maxima=1)[0]
+
+
+def normalized(vector: Vector) -> tuple[Scalar, Vector]:
+    """The maximum norm, and the vector divided by it."""
+    dtype = real_dtype(*(leaf.dtype for leaf in vector))
+    (size,) = sums(lambda leaf: [abs(leaf)], vector, dtype=dtype, maxima=1)
+    return size, [times(1 / jnp.where(size > 0, size, 1), leaf) for leaf in vector]
 
 
 def maximum_is_free() -> bool:

@@ -20,6 +20,7 @@ from jaxcg.curvature.plateau import Plateau, Way
 from jaxcg.curvature.probes import CLEAR, KINK, BasePoint, Probe
 from jaxcg.curvature.products import Levels
 from jaxcg.curvature.scales import Scales
+from jaxcg.linalg.equilibration import random_like
 
 # The slope along the Newton step is no noise if, over the first fraction of that step, it changes
 # by less than the second fraction of itself.
@@ -78,7 +79,7 @@ def begin(job: Job, base: BasePoint, plan: Plan, step: Vector) -> Check:
     noisy, sizes = noise.begin(base), scales.begin(base, trusted=plan.newton)
     stage = select(plan.noise, jnp.int32(Stage.NOISE), Stage.SCALES)
     lengths = select(plan.noise, noise.lengths(base, noisy), sizes.lengths)
-    offset = probes.scaled(lengths, probes.random_like(base.x, plan.seed))
+    offset = probes.scaled(lengths, random_like(base.x, plan.seed))
     step = select(plan.newton, [0] * len(step), step)
     cg = None if job == Job.SCALES else newton.blank(base, plan.task, step)
     nothing = jnp.zeros_like(base.value), jnp.bool(False), jnp.bool(False)
@@ -90,7 +91,7 @@ def tell(job: Job, base: BasePoint, plan: Plan, last: Check, probe: Probe, count
     """Update the check with `probe`, which is its `count`-th."""
     if job == Job.VERDICT:
         return _tell_all(base, plan, last, probe, count)
-    random = probes.random_like(base.x, plan.seed + count)
+    random = random_like(base.x, plan.seed + count)
     sizes, done = scales.tell(base, last.scales, probe, base.rounding)
     stage = select(done, jnp.int32(Stage.DONE), Stage.SCALES)
     now = last._replace(stage=stage, offset=probes.scaled(sizes.lengths, random), scales=sizes)
@@ -118,7 +119,7 @@ def _tell_all(base: BasePoint, plan: Plan, last: Check, probe: Probe, count: Sca
     stages = (last.stage == each for each in Stage)
     in_noise, in_scales, on_plateau, in_newton, on_slope, _ = stages
     # These are two separate random vectors, because XLA would store one that is used twice.
-    random, for_cg = (probes.random_like(base.x, plan.seed + count + k) for k in (0, 1))
+    random, for_cg = (random_like(base.x, plan.seed + count + k) for k in (0, 1))
 
     noisy, noise_done = noise.tell(base, last.noise, probe)
     noisy = select(in_noise, noisy, last.noise)

@@ -23,6 +23,7 @@ from jaxcg.curvature import metric, products
 from jaxcg.curvature.probes import CLEAR, SMALL, BasePoint, Probe, Room, quotient, scaled
 from jaxcg.curvature.products import Levels, Measurement, Tries
 from jaxcg.curvature.scales import Scales, near_bounds
+from jaxcg.linalg.cg import Direction
 
 _ENTRIES = 2**16  # The memory for stored directions. It holds all of them for up to 256 unknowns.
 _FEWEST_PRODUCTS = 20  # A check may always make this many products, however short the run has been.
@@ -98,7 +99,7 @@ def tell(
     limits, lengths = metric.limits_and_lengths(base, scales, level, last.blocked)
     seen = _read(base, scales, last, probe, limits, lengths)
     seen = seen._replace(p=select(products.is_quadratic(level, probe), seen.p, probe.s))
-    strict = last.weight > 0
+    strict, along = last.weight > 0, Direction(seen.p, seen.hp, seen.curvature, seen.rp)
     found = products.judge(level, probe, seen, last.tries, last.decrease, strict, task.first)
     again, curved = found.again & ~starting, found.curved & ~starting
     flat = ~(again | curved | starting)
@@ -114,7 +115,7 @@ def tell(
         decrease=last.decrease + select(moves, found.decrease, 0),
         residual=first_of(
             (starting, metric.first_residual(base, lengths, level, random)),
-            (curved, vectors.along(last.residual, -seen.rp / seen.curvature, seen.hp)),
+            (curved, along.residual_after(last.residual)),
             otherwise=last.residual,
         ),
         probes=select(starting, 0, last.probes + 1),
@@ -141,13 +142,10 @@ def tell(
     z, rz, weight, size, free = metric.preconditioned(
         base, lengths, level, residual, now.weight, starting
     )
-    (zhp,) = vectors.dots(z, [seen.hp], rz.dtype, hot=False)
-    direction = select(
-        curved & (last.taken >= room(base.x)), vectors.along(z, -zhp / seen.curvature, seen.p), z
-    )
+    direction = select(curved & (last.taken >= room(base.x)), along.conjugate(z)[0], z)
     direction = vectors.subtract(direction, _along_rows(now.directions, now.products, direction)[0])
     # The next probe is sized on the guess that p·Hp / r·z is the same as for the last direction.
-    aim = now.tries.aim * select(curved, (seen.rp / seen.curvature) * (seen.rp / last.rz), 1)
+    aim = now.tries.aim * select(curved, along.length * (seen.rp / last.rz), 1)
     offset = metric.sized(base, scales, direction, jnp.sqrt(aim / rz), limits)
     offset = select(again, [vectors.times(found.resize, leaf) for leaf in seen.p], offset)
 

@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxcg.backend import control, sharding, vectors
+from jaxcg.backend import control, vectors
 from jaxcg.backend.scalars import Scalar, first_of, select
 from jaxcg.backend.vectors import Vector
 
@@ -123,32 +122,6 @@ def probe(base: BasePoint, offset: Vector, x: Vector, value: Scalar, gradient: V
         turned = (ahead > 0) & (back > 0)
     sy = select(jnp.isfinite(value + sy), sy, jnp.nan)
     return Probe(s, y, sg, sy, effect, value - base.value, turned, inert > 0)
-
-
-def random_like(vector: Vector, counter: Scalar) -> Vector:
-    """Pseudorandom entries of either sign and of size 0.5 to 1.5, hashed from counter and index.
-
-    None is near 0, so no unknown is missed by chance. `jax.random` would cost a loop on the CPU.
-    """
-
-    def leaf(number: int, like: jax.Array) -> jax.Array:
-        real = _hashed(like.real, counter, 2 * number)
-        if not jnp.iscomplexobj(like):
-            return real
-        return lax.complex(real, _hashed(real, counter, 2 * number + 1))
-
-    return [leaf(*each) for each in enumerate(vector)]
-
-
-def _hashed(like: jax.Array, counter: Scalar, stream: int) -> jax.Array:
-    golden, place = jnp.uint32(0x9E3779B1), sharding.explicit(like)
-    bits = lax.full_like(like, stream, "uint32") * golden + counter.astype("uint32")
-    for axis in range(like.ndim):
-        bits = bits * golden + lax.broadcasted_iota("uint32", like.shape, axis, out_sharding=place)
-    for _ in range(3):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(0x2C1B3C6D) + jnp.uint32(0x297A2D39)
-    uniform = (bits >> 8).astype(like.dtype) * 2.0**-23 - 1
-    return select(uniform < 0, uniform - 0.5, uniform + 0.5)
 
 
 def scaled(scales: Vector, vector: Vector) -> Vector:

@@ -1,11 +1,6 @@
-"""The scale of each unknown, from probes that move them all at random.
+"""The scale ℓ of each unknown, by equilibration with probes that stay local and clear of noise."""
 
-A probe moves unknown i by about ℓᵢ, and ℓᵢ|yᵢ| is its effect. The scales are right when all
-effects are alike. Until they are, Bradley and Murray's matrix-free equilibration (2011) changes
-them. That takes one probe if the unknowns are not coupled, and otherwise halves the error in
-log ℓ with each.
-"""
-
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,13 +11,13 @@ from jaxcg.backend import vectors
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.curvature.probes import CLEAR, REACH, SMALL, BasePoint, Probe, Room, quotient
+from jaxcg.linalg import equilibration
 
 # This many probes replace the scales outright. As many more average out randomness.
 _BOLD_PROBES = 4
 # The method's own scales are kept if every unknown has this fraction of the mean effect.
 _FAIR_SHARE = 1e-3
 _BY_CHANCE = 3  # The largest ratio of an effect to the mean that randomness explains.
-_LEAST_SHARE = 1e-8  # A smaller ratio of an effect to the mean is raised to this, as unreliable.
 _TOO_SHORT = 30  # A probe that is too short by this factor may show only noise.
 
 
@@ -62,26 +57,17 @@ def tell(base: BasePoint, last: Scales, probe: Probe, noise: Scalar) -> tuple[Sc
     if base.room is not None:
         parts = zip(base.room.downhill(base.gradient), base.gradient, probe.y, old, strict=True)
         old = [select((r == 0) & ~(jnp.sign(g) * (g + y) < 0), 0, each) for r, g, y, each in parts]
-
-    def counted(length: jax.Array, y: jax.Array) -> list[jax.Array]:
-        return [_effect(length, y), (length > 0).astype(length.dtype) * (1 + jnp.iscomplexobj(y))]
-
-    total, free = vectors.sums(counted, old, probe.y, dtype=dtype)
-    mean = select(probe.finite & (total > 0), total / free, 0)
-
-    def share_of(length: jax.Array, y: jax.Array) -> jax.Array:
-        """It is cheap to compute again, so XLA stores no vector of shares."""
-        return select(mean > 0, vectors.times(1 / mean, _effect(length, y)), 0)
-
+    mean = select(probe.finite, equilibration.mean_effect(old, probe.y, dtype), 0)
+    share_of = functools.partial(equilibration.share, mean)
     shares = list(map(share_of, old, probe.y))
     weight = select(last.probes > _BOLD_PROBES, jnp.full_like(mean, 0.5), 1)
     weight = select(last.probes > 0, weight, 0)
 
     def equilibrated(x: jax.Array, length: jax.Array, share: jax.Array) -> jax.Array:
-        new = weight.astype(length.dtype)
-        moved = length * lax.rsqrt(jnp.sqrt(1 - new + new * jnp.maximum(share, _LEAST_SHARE) ** 2))
         moved = select(
-            (new == 0) & (share > _BY_CHANCE), length * lax.rsqrt(share / _BY_CHANCE), moved
+            (weight == 0) & (share > _BY_CHANCE),
+            length * lax.rsqrt(share / _BY_CHANCE),
+            equilibration.balanced(length, share, weight),
         )
         # If f is not finite, shorten most the moves that were largest relative to |xᵢ|.
         nearer = jnp.minimum(length, select(x != 0, _relative_length(base) * abs(x), length))
@@ -94,7 +80,7 @@ def tell(base: BasePoint, last: Scales, probe: Probe, noise: Scalar) -> tuple[Sc
 
     def terms(*leaves: jax.Array) -> list[jax.Array]:
         x, x0, g, old, new, y, responded, unchangeable, limit = leaves
-        effect, share = _effect(old, y), share_of(old, y)
+        effect, share = equilibration.effect(old, y), share_of(old, y)
         # By the Cauchy-Schwarz inequality, a small effect implies a still smaller ℓᵢ²Hᵢᵢ.
         root, way = jnp.sqrt(effect * jnp.minimum(share, 1)), abs(x - x0)
         xhx, rise = ((root * quotient(each, old)) ** 2 for each in (abs(x), way))
@@ -138,7 +124,7 @@ def tell(base: BasePoint, last: Scales, probe: Probe, noise: Scalar) -> tuple[Sc
     pairs = zip(probe.s, probe.y, strict=True)
     implied = [jnp.sqrt(vectors.times(mean * growth**2, abs(s) / abs(y))) for s, y in pairs]
     limits = zip(unchangeable, shares, probe.s, strict=True)
-    kept = [done & limited & (share > _LEAST_SHARE) & (s != 0) for limited, share, s in limits]
+    kept = [done & at & (share > equilibration.LEAST_SHARE) & (s != 0) for at, share, s in limits]
     lengths = [select(k & (a > 0), a, b) for k, a, b in zip(kept, implied, lengths, strict=True)]
     responded = list(map(jnp.logical_or, responded, kept))
     measured = mean * growth * growth, radius / growth, xhx, rise
@@ -170,10 +156,6 @@ def near_bounds(base: BasePoint, room: Room, scales: Scales) -> tuple[list[jax.A
     parts = scales.lengths, base.gradient, room.downhill(base.gradient), room.nearer()
     alone, steps = zip(*map(leaf, *parts), strict=True)
     return list(alone), list(steps)
-
-
-def _effect(length: jax.Array, y: jax.Array) -> jax.Array:
-    return select(length > 0, length * abs(y), 0)
 
 
 def _relative_length(base: BasePoint) -> float:

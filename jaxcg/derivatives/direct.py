@@ -12,7 +12,7 @@ from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.derivatives import accuracy
 from jaxcg.derivatives.accuracy import Verdict
-from jaxcg.derivatives.local import Local
+from jaxcg.derivatives.local import Local, Map
 
 # Up to this size, the 2n products for the matrix cost no more than matrix-free scaling and CG.
 _FEW_UNKNOWNS = 64
@@ -20,13 +20,16 @@ _COLUMNS_AT_A_TIME = 16
 
 
 class _Diagonalized(NamedTuple):
-    lengths: jax.Array  # The diagonal of L, which is 1/√|Hᵢᵢ|.
+    lengths: jax.Array  # The diagonal of L, which is about 1/√|Hᵢᵢ|.
     matrix: jax.Array  # LHL. Only this has derivatives.
     values: jax.Array  # The curvature along each column of the basis.
     basis: jax.Array  # Conjugate unit vectors.
-    error: Scalar  # The error of each of `values`.
-    steady: jax.Array  # Which of `values` are known to be nonzero at the true minimum too.
-    verdict: Verdict
+    error: jax.Array  # The error of each of `values`.
+    finite: Scalar
+
+    @property
+    def seen(self) -> jax.Array:
+        return abs(self.values) > accuracy.MARGIN * self.error
 
 
 def is_small(x: Vector) -> bool:
@@ -35,56 +38,90 @@ def is_small(x: Vector) -> bool:
 
 def inverse(near: Local) -> tuple[jax.Array, Verdict]:
     """The inverse Hessian and its verdict. The matrix is valid only if that is `regular`."""
-    lengths, matrix, *_, verdict = _decomposed(near, _by_eigenvectors)
-    identity = jnp.eye(len(lengths), dtype=matrix.dtype)
-    root = jnp.linalg.cholesky(select(verdict.regular, matrix, identity))
+    g, h = _measured(near, near.x)
+    parts = _diagonalized(near, h, jnp.diagonal(h), _by_eigenvectors)
+    _, verdict = _judged(g, parts, _drift(near, g, h, parts))
+    identity = jnp.eye(len(g), dtype=h.dtype)
+    root = jnp.linalg.cholesky(select(verdict.regular, parts.matrix, identity))
     found = jax.scipy.linalg.cho_solve((root, True), identity + 0 * root)
-    return _scaled(lengths, (found + found.T) / 2), verdict
+    return _scaled(parts.lengths, (found + found.T) / 2), verdict
 
 
 def solve(near: Local, target: Vector, unique: bool) -> tuple[Vector, Scalar]:
     """H⁻¹ · target, and whether it can be trusted. Unless `unique`, H may be singular."""
-    lengths, matrix, values, basis, error, steady, verdict = _decomposed(near, _by_elimination)
+    g, h = _measured(near, near.x)
+    sizes = jnp.diagonal(h)
+    parts = _diagonalized(near, h, sizes, _by_elimination)
+    drift = _drift(near, g, h, parts)
+    if not (unique or near.by_differences):
+        # A diagonal entry that may be 0 at the true minimum must not pass for a good pivot.
+        change = abs(jnp.diagonal(drift))
+        sizes = select(change < accuracy.DRIFT * abs(sizes), sizes, accuracy.MARGIN**2 * change)
+        parts = _diagonalized(near, h, sizes, _by_elimination)
+    lengths, _, values, basis, error, _ = parts
+    steady, verdict = _judged(g, parts, drift)
+
     given = vectors.flatten(target, lengths.dtype)
     size = jnp.max(abs(lengths * given))
     b = matrices.times(basis.T, lengths * given / select(size > 0, size, 1))
-    u, r = select(steady, b / values, 0), select(steady, 0, b)
-    found = vectors.unflatten(lengths * (size * matrices.times(basis, u)), target)
+    u = select(parts.seen, b / values, 0)
+    whole = matrices.times(basis, u)
+    found = vectors.unflatten(lengths * (size * whole), target)
     if unique:
         return found, verdict.regular
 
+    # A direction that may have no curvature at the true minimum must not matter. Either b has no
+    # part in it, or that part only cancels another direction's, and the drift leaves no residual.
+    residual = matrices.times(basis.T, matrices.times(_scaled(lengths, drift), whole))
+    r = select(steady, 0, select(parts.seen, jnp.fmin(abs(b), abs(residual)), b))
     in_range = (
         accuracy.residual_is_small(jnp.sum(r**2), jnp.sum(b**2), near.epsilon)
         & accuracy.error_is_small(jnp.sum(r**2 / jnp.maximum(abs(values), error)), jnp.sum(b * u))
-        & ((jnp.diagonal(matrix) != 0) | (given == 0)).all()
+        & ((sizes != 0) | (given == 0)).all()
     )
     idle = (given == 0).all()
     return select(idle, target, found), idle | in_range & verdict.finite & ~verdict.indefinite
 
 
-def _decomposed(near: Local, diagonalize: Callable[[jax.Array, float], Any]) -> _Diagonalized:
-    g, h = _measured(near, near.x)
-    diagonal = lax.stop_gradient(jnp.diagonal(h))
-    lengths = lax.rsqrt(select(diagonal != 0, abs(diagonal), 1))
+def _diagonalized(
+    near: Local, h: jax.Array, sizes: jax.Array, diagonalize: Callable[[jax.Array, float], Any]
+) -> _Diagonalized:
+    lengths = lax.stop_gradient(lax.rsqrt(select(sizes != 0, abs(sizes), 1)))
     matrix = _scaled(lengths, h)
-    finite = jnp.isfinite(matrix).all() & jnp.isfinite(g).all()
-    fixed = lax.stop_gradient(select(finite, matrix, jnp.eye(len(g), dtype=h.dtype)))
+    finite = jnp.isfinite(matrix).all()
+    fixed = lax.stop_gradient(select(finite, matrix, jnp.eye(len(h), dtype=h.dtype)))
     values, basis, error = diagonalize(fixed, near.epsilon)
-    seen = abs(values) > accuracy.MARGIN * error
+    if near.by_differences:  # A small curvature may be a difference of errors, so measure it alone.
+        rows = basis.T * lengths
+        again = _columns(near.by_differences(), near.x, lambda i: rows[i], h.dtype)
+        error += jnp.fmin(abs(jnp.sum(rows * again, axis=1) - values), abs(values))
+    return _Diagonalized(lengths, matrix, values, basis, error, finite)
 
-    # A Hessian that is singular at the minimum has only a small eigenvalue nearby. That shows as a
-    # large relative change in the curvature after a Newton step.
-    along = select(seen, matrices.times(basis.T, lengths * g) / values, 0)
-    step = vectors.unflatten(lengths * matrices.times(basis, along), near.x)
-    _, nearer = lax.stop_gradient(
-        _measured(near, lax.stop_gradient(vectors.subtract(near.x, step)))
-    )
-    drift = jnp.sum(basis * matrices.times(_scaled(lengths, nearer), basis), axis=0) - values
-    steady = seen & (abs(drift) < accuracy.DRIFT * abs(values))
 
-    saddle = (steady & (values < 0)).any() | ((diagonal == 0) & (h != 0).any(axis=0)).any()
-    verdict = Verdict(finite, finite & ~saddle & ~steady.all(), finite & saddle)
-    return _Diagonalized(lengths, matrix, values, basis, error, steady, verdict)
+def _drift(near: Local, g: jax.Array, h: jax.Array, parts: _Diagonalized) -> jax.Array:
+    """The change in H over a Newton step.
+
+    A Hessian that is singular at the minimum has only a small eigenvalue nearby, which this changes
+    by much of itself.
+    """
+    lengths, _, values, basis, *_ = parts
+    along = select(parts.seen, matrices.times(basis.T, lengths * g) / values, 0)
+    step, x = lengths * matrices.times(basis, along), vectors.flatten(near.x, h.dtype)
+    step, x = lax.stop_gradient((step, x))
+    far = accuracy.stretch([x], [step], [lengths], near.epsilon)
+    _, there = _measured(near, vectors.unflatten(x - far * step, near.x))
+    return lax.stop_gradient(there - h) / far
+
+
+def _judged(g: jax.Array, parts: _Diagonalized, drift: jax.Array) -> tuple[jax.Array, Verdict]:
+    """Which curvatures are known to be nonzero at the true minimum too, and the verdict."""
+    lengths, matrix, values, basis, _, finite = parts
+    changes = jnp.sum(basis * matrices.times(_scaled(lengths, drift), basis), axis=0)
+    steady = parts.seen & (abs(changes) < accuracy.DRIFT * abs(values))
+    empty = (jnp.diagonal(matrix) == 0) & (jnp.diagonal(drift) == 0)
+    saddle = (steady & (values < 0)).any() | (empty & (matrix != 0).any(axis=0)).any()
+    finite &= jnp.isfinite(g).all()
+    return steady, Verdict(finite, finite & ~saddle & ~steady.all(), finite & saddle)
 
 
 def _by_eigenvectors(matrix: jax.Array, epsilon: float) -> tuple[jax.Array, jax.Array, Scalar]:
@@ -122,15 +159,21 @@ def _measured(near: Local, x: Vector) -> tuple[jax.Array, jax.Array]:
     """The gradient and the Hessian."""
     dtype, (g, product) = vectors.real_dtype(*(leaf.dtype for leaf in x)), near.linearized(x)
     places = jnp.arange(vectors.size(x), dtype="int32")
+    h = _columns(product, x, lambda place: (places == place).astype(dtype), dtype)
+    return vectors.flatten(g, dtype), (h + h.T) / 2 if near.by_differences else h
+
+
+def _columns(
+    product: Map, x: Vector, vector: Callable[[Scalar], jax.Array], dtype: Any
+) -> jax.Array:
+    """A row for the product with each of n vectors."""
+    places = jnp.arange(vectors.size(x), dtype="int32")
 
     def column(place: Scalar) -> jax.Array:
-        return vectors.flatten(
-            product(vectors.unflatten((places == place).astype(dtype), x)), dtype
-        )
+        return vectors.flatten(product(vectors.unflatten(vector(place), x)), dtype)
 
     if is_small(x):  # One at a time needs no more memory than a gradient, and suits a callback.
-        return vectors.flatten(g, dtype), lax.map(column, places)
+        return lax.map(column, places)
     # Pad to whole groups of columns, so that the product compiles once.
     padded = jnp.resize(places, (-(-len(places) // _COLUMNS_AT_A_TIME), _COLUMNS_AT_A_TIME))
-    columns = lax.map(jax.vmap(column), padded).reshape(-1, len(places))
-    return vectors.flatten(g, dtype), columns[: len(places)]
+    return lax.map(jax.vmap(column), padded).reshape(-1, len(places))[: len(places)]

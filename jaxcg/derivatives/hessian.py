@@ -3,9 +3,7 @@
 import functools
 
 import jax.numpy as jnp
-from jax import lax
 
-from jaxcg.backend import vectors
 from jaxcg.backend.scalars import select
 from jaxcg.backend.vectors import Vector
 from jaxcg.derivatives import direct, iterative
@@ -19,19 +17,13 @@ def solve(near: Local, target: Vector, lengths: Vector | None = None) -> Vector:
     for a quantity that all the minima share, whose cotangent lies in the range of H. `lengths` is
     the diagonal scaling of a matrix-free Hessian that has already been found regular.
     """
-    x, (g, product) = near.x, near.linearized(near.x)
-    # JAX cannot differentiate a solve again if only the solver, and not the matrix, depends on x.
-    one = 1 + jnp.where(False, iterative.dot(x, g), 0)
-
-    def hessian(v: Vector) -> Vector:
-        return [vectors.times(one, leaf) for leaf in product(v)]
 
     def solution(unique: bool, _: Map, target: Vector) -> Vector:
-        if lengths is None and direct.is_small(x):
+        if lengths is None and direct.is_small(near.x):
             found, sound = direct.solve(near, target, unique)
         else:
             found, sound = iterative.solve(near, target, unique, lengths)
-        return select(sound, found, [jnp.nan] * len(x))
+        return select(sound, found, [jnp.nan] * len(target))
 
     forward, backward = (functools.partial(solution, each) for each in (lengths is None, False))
-    return lax.custom_linear_solve(hessian, target, forward, backward, symmetric=True)
+    return near.solved(target, forward, backward)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,16 @@ from jaxcg import pytrees
 from jaxcg.backend import internals, modes, vectors
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
-from jaxcg.derivatives import hessian, local, tangents
+from jaxcg.derivatives import approximate, finite, hessian, local, tangents
+from jaxcg.derivatives.active import Active
+from jaxcg.derivatives.local import Local
+from jaxcg.derivatives.options import Approximate
 from jaxcg.problem.traced import Inputs, Problem
 from jaxcg.solver.box import without
 from jaxcg.solver.result import Result
+from jaxcg.solver.state import Estimate
+
+Solve = Callable[[Inputs], Result]
 
 _OF_REFERENCES = re.compile("(Read|Write|Accum|InternalMutableArray)Effect")
 _NO_DERIVATIVE = (
@@ -25,17 +31,20 @@ _NO_DERIVATIVE = (
 )
 
 
-def differentiable(solve: Callable[[Inputs], Result], problem: Problem, inputs: Inputs) -> Result:
+def differentiable(
+    problem: Problem, inputs: Inputs, options: Approximate | None, solve: Solve
+) -> Result:
     """`solve(inputs)`, which makes the gradient of the problem's objective vanish.
 
-    A solution depends on the data and the bounds alone. The derivatives of a failed solve are NaN.
+    A solution depends on the data and the bounds alone. Without `options` its derivative is exact.
     """
     if any(_OF_REFERENCES.fullmatch(name) for name, _ in internals.effects(problem.evaluate.jaxpr)):
-        arrays, layout = pytrees.split(
-            inputs, pytrees.is_array
-        )  # JAX allows no `Ref` in a custom rule.
-        return solve(layout.fill(_constant(arrays)))
-    return _implicit(solve, problem, inputs)
+        # JAX allows no `Ref` in a custom rule.
+        arrays, layout = pytrees.split(inputs, pytrees.is_array)
+        result: Any = solve(layout.fill(_constant(arrays)))
+    else:
+        result = _implicit(solve, problem, inputs, options)
+    return dataclasses.replace(result, state=result.state[0]) if options else result
 
 
 @jax.custom_jvp
@@ -49,46 +58,88 @@ def _constant_jvp(*_: Any) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _implicit(solve: Callable[[Inputs], Result], problem: Problem, inputs: Inputs) -> Result:
+def _implicit(solve: Solve, _: Problem, inputs: Inputs, __: Approximate | None) -> Result:
     return solve(inputs)
 
 
 @functools.partial(_implicit.defjvp, symbolic_zeros=True)
-def _implicit_jvp(
-    solve: Callable[[Inputs], Result], problem: Problem, primals: Any, changes: Any
-) -> tuple[Result, Result]:
-    (inputs,), (dots,) = primals, changes
+def _implicit_jvp(solve: Solve, problem: Problem, primals: Any, changes: Any) -> tuple[Any, Any]:
+    (inputs, options), dots = primals, changes[0]
     with modes.broadcasting():
-        result = _implicit(solve, problem, inputs)
-    x, active_set = result.x, None
-    if inputs.box is not None:
-        gtol = jnp.asarray(inputs.limits.tolerance(result.fun.astype(inputs.limits.gtol.dtype)))
-        active_set = local.active_set(problem, inputs, x, result.jac, gtol, dots.box)
-        x, inputs = active_set.x, inputs._replace(box=inputs.box.including(active_set.x))
-    # JAX transposes a linear solve only if each leaf of its right side depends on a tangent.
-    tied = functools.partial(tangents.tied, tangents.zero(dots))
-    direct = tangents.of_evaluation(problem, x, inputs, dots, active_set and active_set.x_dot)
+        result = _implicit(solve, problem, inputs, options)
+        rule = functools.partial(_approximate, options) if options else _exact
+        moving = rule(problem, inputs, dots, result)
+    return result, dataclasses.replace(jax.tree.map(tangents.no_change, result), **moving)
 
-    change = without(active_set.mask, direct.gradient) if active_set else direct.gradient
-    target = local.real(tied([-leaf for leaf in change]))
-    x_dot = local.from_real(hessian.solve(local.around(problem, inputs, x, active_set), target), x)
-    if active_set:
-        x_dot = active_set.pick(active_set.x_dot or vectors.zeros_like(x), x_dot)
 
-    # Where a failed solve ends does depend on its start, and that derivative too must be NaN.
-    from_start = [0 * dot for dot in tangents.filled(dots.start, x)]
+def _exact(problem: Problem, inputs: Inputs, dots: Inputs, result: Result) -> dict[str, Any]:
+    """The derivatives of a failed solve are NaN, also with respect to its start."""
+    at = _at_solution(problem, inputs, dots, result)
+    x_dot, value_dot = at.moved(dots, hessian.solve)
+    from_start = [0 * dot for dot in tangents.filled(dots.start, at.x)]
     x_dot = _if_solved(result.success, vectors.add(x_dot, from_start))
-    total = tangents.of_evaluation(problem, x, inputs, dots, x_dot)
-    # The gradient of the free variables vanishes, so the value's derivative needs no linear solve.
     ignored = sum(leaf.real.sum().astype(result.fun.dtype) for leaf in from_start)
-    (value_dot,) = tied([direct.value + ignored])
-    return result, dataclasses.replace(
-        jax.tree.map(tangents.no_change, result),
-        x=x_dot,
-        fun=_if_solved(result.success, [value_dot])[0],
-        jac=[leaf.conj() for leaf in total.gradient],
-        aux=total.aux,
-    )
+    return at.fields(dots, x_dot, _if_solved(result.success, [value_dot + ignored])[0])
+
+
+def _approximate(
+    options: Approximate, problem: Problem, inputs: Inputs, dots: Inputs, result: Any
+) -> dict[str, Any]:
+    dots = finite.parts(dots)
+    at = _at_solution(problem, inputs, dots, result)
+    usable = jnp.isfinite(result.fun) & finite.has_hessian(at.around())
+    own = {name: getattr(at.inputs, name) for name in ("data", "forward", "box")}, at.x, at.active
+    data, x, active = finite.borrowed(usable, own)
+    at = at._replace(inputs=at.inputs._replace(**data), x=x, active=active)
+    solve = functools.partial(approximate.solve, options, inputs, result)
+    return finite.parts(at.fields(dots, *at.moved(dots, solve, result.state[1])), usable)
+
+
+class _Solution(NamedTuple):
+    problem: Problem
+    inputs: Inputs
+    x: Vector
+    active: Active | None = None
+    of_bounds: Vector | None = None  # How the active unknowns move with their bounds.
+
+    def around(self, estimate: Estimate | None = None) -> Local:
+        return local.around(self.problem, self.inputs, self.x, self.active, estimate)
+
+    def moved(
+        self,
+        dots: Inputs,
+        solve: Callable[[Local, Vector], Vector],
+        estimate: Estimate | None = None,
+    ) -> tuple[Vector, Scalar]:
+        """The tangents of x and of the least value.
+
+        The gradient of the free variables vanishes at a minimum, so the second needs no solve.
+        """
+        problem, inputs, x, active, of_bounds = self
+        # JAX transposes a linear solve only if each leaf of its right side depends on a tangent.
+        tied = functools.partial(tangents.tied, tangents.zero(dots))
+        direct = tangents.of_evaluation(problem, x, inputs, dots, of_bounds)
+        change = without(active.mask, direct.gradient) if active else direct.gradient
+        target = local.real(tied([-leaf for leaf in change]))
+        x_dot = local.from_real(solve(self.around(estimate), target), x)
+        if active:
+            x_dot = active.pick(of_bounds or vectors.zeros_like(x), x_dot)
+        return x_dot, tied([direct.value])[0]
+
+    def fields(self, dots: Inputs, x_dot: Vector, value_dot: Scalar) -> dict[str, Any]:
+        """The tangents of a result."""
+        total = tangents.of_evaluation(self.problem, self.x, self.inputs, dots, x_dot)
+        jac = [leaf.conj() for leaf in total.gradient]
+        return {"x": x_dot, "fun": value_dot, "jac": jac, "aux": total.aux}
+
+
+def _at_solution(problem: Problem, inputs: Inputs, dots: Inputs, result: Result) -> _Solution:
+    if inputs.box is None:
+        return _Solution(problem, inputs, result.x)
+    gtol = jnp.asarray(inputs.limits.tolerance(result.fun.astype(inputs.limits.gtol.dtype)))
+    active = local.active_set(problem, inputs, result.x, result.jac, gtol, dots.box)
+    inputs = inputs._replace(box=inputs.box.including(active.x))
+    return _Solution(problem, inputs, active.x, active._replace(x_dot=None), active.x_dot)
 
 
 def _if_solved(success: Scalar, tangent: Vector) -> Vector:

@@ -23,8 +23,13 @@ _MESSAGES = (
     "The Hessian is singular, or too nearly so for this dtype or this close to the minimum. Some "
     "combination of the unknowns is not determined. Fix one, add a prior, or try float64.",
     "The Hessian is indefinite, so this is no minimum. Pass the bounds that the solve had.",
-    "The solve failed, or the Hessian is not finite.",
+    "The solve failed, or the Hessian is not finite.",  # An earlier format did not store which.
+    "The solve failed. Read its message.",
+    "The Hessian is not finite at this point. Look for a root, a norm or a power of 0.",
+    "JAX cannot differentiate this gradient, and its differences agree at no step length. Tighten "
+    "the tolerances of any integrator or inner solver, or try float64.",
 )
+EITHER, _UNSOLVED, _NOT_FINITE, _ROUGH = range(3, 7)
 
 
 @jax.tree_util.register_static
@@ -42,7 +47,7 @@ class _Implicit(NamedTuple):
     lengths: Vector
 
 
-@pytrees.with_optional_fields("_on_bound")
+@pytrees.with_optional_fields("_on_bound", "_cause")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class InverseHessian:
     """A pytree. `inverse @ v` multiplies a pytree shaped like the gradient. It prints as a table.
@@ -65,6 +70,7 @@ class InverseHessian:
     _x: Vector
     _implicit: _Implicit | None
     _on_bound: Any = None  # Only where `errors` does not tell: with bounds, or without a matrix.
+    _cause: Any = None  # The place in `_MESSAGES`, if none of the flags is set.
 
     @property
     def on_bound(self) -> Any:
@@ -88,7 +94,7 @@ class InverseHessian:
         if internals.is_traced(self.success):
             return "The inverse is traced. Return it, and read its message outside."
         flags = list(map(np.asarray, (self.success, self.singular, self.indefinite)))
-        kinds = np.select(flags, range(3), 3)
+        kinds = np.select(flags, range(3), EITHER if self._cause is None else self._cause)
         held = table.on_bounds(self.on_bound, kinds.ndim)
         if kinds.ndim == 0:
             return " ".join([_MESSAGES[kinds], *held])
@@ -167,4 +173,6 @@ def measure(call: Call, dense: bool) -> InverseHessian:
     flags = success, verdict.singular & solved, verdict.indefinite & solved
     on_bound = None if dense else [jnp.zeros_like(leaf, bool) for leaf in x]
     on_bound = active_set.mask if active_set else on_bound
-    return InverseHessian(matrix, errors, *flags, inputs.start if dense else x, implicit, on_bound)
+    cause = select(solved, jnp.int32(_ROUGH if near.by_differences else _NOT_FINITE), _UNSOLVED)
+    point = inputs.start if dense else x
+    return InverseHessian(matrix, errors, *flags, point, implicit, on_bound, cause)

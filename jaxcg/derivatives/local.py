@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,14 @@ from jax import lax
 from jaxcg.backend import vectors
 from jaxcg.backend.scalars import Scalar
 from jaxcg.backend.vectors import Vector
+from jaxcg.curvature.probes import scaled
 from jaxcg.derivatives import active, second_order, tangents
 from jaxcg.derivatives.active import Active
+from jaxcg.derivatives.options import LinearSolver
 from jaxcg.problem import work
 from jaxcg.problem.traced import Inputs, Problem
 from jaxcg.solver.box import Box, Mask
+from jaxcg.solver.state import Estimate
 
 Map = Callable[[Vector], Vector]
 
@@ -25,43 +28,66 @@ class Local(NamedTuple):
     linearized: Callable[[Vector], tuple[Vector, Map]]  # The gradient and the Hessian at a point.
     precondition: Map | None
     epsilon: float
+    # Only if the products are differences of the gradient: the Hessian at x, however inaccurate.
+    by_differences: Callable[[], Map] | None
 
-    def scaled(self, lengths: Vector) -> "Local":
-        """The objective in z at x + lengths · z, so that rescaling never rounds the solution x."""
+    def solved(
+        self, b: Vector, forward: LinearSolver, backward: LinearSolver, damping: Any = None
+    ) -> Vector:
+        """(H + damping · I)⁻¹b by a solver for each mode, in a form that JAX can differentiate."""
+        g, product = self.linearized(self.x)
+        # JAX cannot differentiate a solve again if its solver depends on x and its matrix does not.
+        one = 1 + jnp.where(False, vectors.dot(self.x, g), 0)
 
-        def times(v: Vector) -> Vector:
-            return list(map(jnp.multiply, v, lengths))
+        def hessian(v: Vector) -> Vector:
+            hv = [vectors.times(one, leaf) for leaf in product(v)]
+            return hv if damping is None else vectors.along(hv, damping, v)
 
-        def over(v: Vector) -> Vector:
-            return list(map(jnp.divide, v, lengths))
-
-        def linearized(z: Vector) -> tuple[Vector, Map]:
-            g, product = self.linearized(vectors.add(self.x, times(z)))
-            return times(g), lambda v: times(product(times(v)))
-
-        start, given = vectors.zeros_like(self.x), self.precondition
-        return Local(start, linearized, given and (lambda v: over(given(over(v)))), self.epsilon)
+        return lax.custom_linear_solve(hessian, b, forward, backward, symmetric=True)
 
 
-def around(problem: Problem, inputs: Inputs, x: Vector, active_set: Active | None) -> Local:
+def around(
+    problem: Problem,
+    inputs: Inputs,
+    x: Vector,
+    active_set: Active | None,
+    estimate: Estimate | None = None,
+) -> Local:
     """For each unknown whose bound is active, the Hessian has a row of the identity."""
-    evaluate, given = problem.evaluate, problem.solver(inputs).precondition
+    evaluate, solver = problem.evaluate, problem.solver(inputs)
+    epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in x)
+
+    def learnt(v: Vector) -> Vector:
+        """A matrix that has met flat directions is so large that its rounding is indefinite."""
+        assert estimate is not None
+        found, diagonal = estimate.times(solver, v), solver.method.diagonal(estimate.memory, v)
+        if diagonal is None:
+            return found
+        return [a + epsilon**0.5 * b for a, b in zip(found, scaled(diagonal, v), strict=True)]
+
+    given = solver.precondition if estimate is None else learnt
 
     def gradient(parts: Vector) -> Vector:
         point = tangents.kept_within(inputs.box, from_real(parts, x))
         return real(evaluate(point, inputs.data).gradient)
 
     precondition = given and (lambda parts: real(given(vectors.widen(from_real(parts, x)))))
+    free, jaxpr = active_set.reduced(gradient) if active_set else gradient, evaluate.jaxpr
+
+    def rough() -> Map:
+        return second_order.without_reverse_mode(jaxpr, strict=False)(free, real(x))[1]
+
     linearize: second_order.Linearize = jax.linearize
     if problem.forward is not None:
-        linearize = second_order.without_reverse_mode(evaluate.jaxpr)
-    elif work.has_rules(evaluate.jaxpr) and work.has_reverse_mode(evaluate.jaxpr):
+        linearize = second_order.without_reverse_mode(jaxpr, strict=not problem.approximate)
+    elif work.has_rules(jaxpr) and work.has_reverse_mode(jaxpr):
         linearize = second_order.by_symmetry
     return Local(
         real(x),
-        functools.partial(linearize, active_set.reduced(gradient) if active_set else gradient),
+        functools.partial(linearize, free),
         active_set.restricted(precondition) if active_set and precondition else precondition,
-        max(float(jnp.finfo(leaf.dtype).eps) for leaf in x),
+        epsilon,
+        None if problem.forward is None or work.has_forward_mode(jaxpr) else rough,
     )
 
 

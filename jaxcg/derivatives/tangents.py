@@ -46,7 +46,7 @@ def of_evaluation(
     )
     point, step = (x, read), tie((x_dot or vectors.zeros_like(x), read_dots))
     joint = jax.grad(lambda point: forward(*point)[0])
-    linearize = second_order.without_reverse_mode(problem.evaluate.jaxpr)
+    linearize = second_order.without_reverse_mode(problem.evaluate.jaxpr, not problem.approximate)
     slopes, curve = linearize(joint, point)
     like = problem.evaluate.shapes
     terms = map(jnp.multiply, jax.tree.leaves(slopes), jax.tree.leaves(step))
@@ -60,7 +60,7 @@ def _in_what_moves(
     replay: Replay, box: Box | None, data: list[Any], dots: list[Any]
 ) -> tuple[Any, Any, Any]:
     """The function of x and of the data that have tangents, those data, and their tangents."""
-    moving = {place: dot for place, dot in enumerate(dots) if _moves(dot)}
+    moving = {place: dot for place, dot in enumerate(dots) if moves(dot)}
 
     def function(x: Vector, moved: dict[int, Any]) -> Any:
         return replay(
@@ -183,12 +183,12 @@ def _tied_tree(zero: jax.Array | None, tree: Any) -> Any:
 
 def filled(dots: list[Any], like: Vector) -> Vector:
     pairs = zip(dots, like, strict=True)
-    return [dot if _moves(dot) else jnp.zeros_like(leaf) for dot, leaf in pairs]
+    return [dot if moves(dot) else jnp.zeros_like(leaf) for dot, leaf in pairs]
 
 
 def zero(dots: Any) -> jax.Array | None:
     """A 0 that JAX takes for a linear function of the tangents, even if they are not finite."""
-    dot = min(filter(_moves, jax.tree.leaves(dots)), key=jnp.ndim, default=None)
+    dot = min(filter(moves, jax.tree.leaves(dots)), key=jnp.ndim, default=None)
     if dot is None:
         return None
     total = jnp.where(False, dot.real, 0).sum()
@@ -199,5 +199,5 @@ def tied(zero: jax.Array | None, vector: Vector) -> Vector:
     return vector if zero is None else [leaf + zero.astype(leaf.dtype) for leaf in vector]
 
 
-def _moves(dot: Any) -> bool:
+def moves(dot: Any) -> bool:
     return not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0

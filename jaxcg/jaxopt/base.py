@@ -41,6 +41,7 @@ class Solver:
     fun: Any
     value_and_grad: Any
     has_aux: bool
+    implicit_diff_solve: Any
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -81,6 +82,7 @@ class Solver:
             bounds=None if bounds is None else dict(zip(("lower", "upper"), bounds, strict=True)),
             jac=bool(self.value_and_grad),
             has_aux=self.has_aux,
+            linear_solver=self.implicit_diff_solve,
             **options,
         )
 

@@ -18,7 +18,6 @@ from jaxcg.solver.result import Result
 from jaxcg.solver.termination.status import Status
 
 _SEARCH = "each step comes from Hager and Zhang's Wolfe search, which sets its own trials"
-_IMPLICIT = "derivatives are always implicit, by jaxcg's own linear solve"
 _COMPILED = "the solve is always compiled"
 _SCALED = "the initial Hessian is always scaled from the steps"
 _BETAS = {"polak-ribiere": "PRP+", "fletcher-reeves": "FR", "hestenes-stiefel": "HS+"}
@@ -56,6 +55,7 @@ class _Iterative(Solver, abc.ABC):
     tol: float = 1e-3
     max_stepsize: float = dataclasses.field(default=1.0, kw_only=True)
     verbose: bool | int = dataclasses.field(default=False, kw_only=True)
+    implicit_diff_solve: Any = dataclasses.field(default=None, kw_only=True)
     linesearch: str = without_effect("zoom", _SEARCH, also=("hager-zhang",))
     linesearch_init: str = without_effect("increase", _SEARCH)
     condition: Any = without_effect(None, _SEARCH)
@@ -63,8 +63,7 @@ class _Iterative(Solver, abc.ABC):
     decrease_factor: float | None = without_effect(None, _SEARCH)
     increase_factor: float = without_effect(1.5, _SEARCH)
     min_stepsize: float = without_effect(1e-6, _SEARCH)
-    implicit_diff: bool = without_effect(True, _IMPLICIT)
-    implicit_diff_solve: Any = without_effect(None, _IMPLICIT)
+    implicit_diff: bool = without_effect(True, "derivatives are always implicit")
     jit: Any = without_effect(True, _COMPILED, also=("auto",))
     unroll: Any = without_effect("auto", _COMPILED, also=(False,))
 

@@ -55,7 +55,7 @@ class ScipyMinimize(Solver):
     maxiter: int = 500
     dtype: Any = np.float64  # For SciPy's arrays, of which there are none.
     jit: bool = without_effect(True, "the solve is always compiled")
-    implicit_diff_solve: Any = without_effect(None, "jaxcg has a linear solve of its own")
+    implicit_diff_solve: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

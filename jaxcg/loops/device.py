@@ -32,7 +32,8 @@ def _solve(problem: Problem, inputs: Inputs) -> Result:
     flat = shapes.flat_loop_pays(state.x) and solver.precondition is None
     flat_trip = functools.partial(trip, solver, continued=inputs.earlier is not None)
     end = _run(solver, state, one_trip=flat_trip if flat else None)
-    return problem.with_aux(inputs, joined.result(join, solver, end))
+    estimate = joined.state(join.apart, end.estimate)
+    return problem.completed(inputs, joined.result(join, solver, end), estimate)
 
 
 def stretch(solver: Solver, state: State, going: Callable[[State], Scalar]) -> State:

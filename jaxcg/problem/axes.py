@@ -45,10 +45,11 @@ def of_call(call: Call, x0: Any, in_axes: Any) -> tuple[tuple[int, ...], int]:
     sizes: dict[str, int] = {}
     x_axes = _spread("x0", x0, in_axes[0], sizes)
     arg_axes = [_spread(f"args[{i}]", arg, in_axes[1 + i], sizes) for i, arg in enumerate(args)]
-    options = [
-        _spread(name, tree, jax.tree.map(lambda leaf: 0 if _rank(leaf) else None, tree), sizes, 1)
-        for name, tree in (("rules", call.rules), ("limits", call.limits))
-    ]
+    trees = {name: getattr(call, name) for name in ("rules", "limits", "derivative")}
+    options: dict[str, Any] = {
+        name: _spread(name, tree, jax.tree.map(lambda a: 0 if _rank(a) else None, tree), sizes, 1)
+        for name, tree in trees.items()
+    }
     box = None
     if call.box is not None:
         like = call.box.map(lambda _: unknowns(call, x0, in_axes))
@@ -59,9 +60,8 @@ def of_call(call: Call, x0: Any, in_axes: Any) -> tuple[tuple[int, ...], int]:
         objective=shared.objective._replace(args=tuple(arg_axes), x0=x_axes),
         start=_of_unknowns(x0, x_axes),
         box=box,
-        rules=options[0],
-        limits=options[1],
         earlier=_spread("x0", call.earlier, 0, sizes),
+        **options,
     )
     # The places of the unknowns in the objective's x0 hold no arrays.
     both = zip(jax.tree.leaves(call), jax.tree.leaves(axes), strict=True)

@@ -59,6 +59,7 @@ class Call(NamedTuple):
     history: int
     keep_state: bool
     box: Box | None = None
+    derivative: Any = None  # The options of an approximate derivative, or `None` for the exact one.
 
     def compiled(self, function: Callable[..., Any], *more: Any, **how: Any) -> Any:
         """`function(call, *more)`, compiled once for calls that differ only in their numbers."""

@@ -19,7 +19,7 @@ from jaxcg.solver.box import Box
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.records import Wanted
 from jaxcg.solver.result import Result
-from jaxcg.solver.state import Solver, State
+from jaxcg.solver.state import Estimate, Solver, State
 from jaxcg.watching.watcher import Watcher
 
 
@@ -44,6 +44,7 @@ class Problem(NamedTuple):
     keep_state: bool
     watcher: Watcher | None
     layout: Layout  # Of x0 without its constants.
+    approximate: bool  # Whether the derivative is, and so needs the run's `Estimate`.
 
     def solver(self, inputs: Inputs) -> Solver:
         precondition = self.precondition
@@ -65,13 +66,18 @@ class Problem(NamedTuple):
         return iteration.init(solver, inputs.start, like, self.wanted, inputs.earlier)
 
     def result(self, inputs: Inputs, end: State) -> Result:
-        return self.with_aux(inputs, iteration.result(self.solver(inputs), end))
+        return self.completed(inputs, iteration.result(self.solver(inputs), end), end.estimate)
 
-    def with_aux(self, inputs: Inputs, result: Result) -> Result:
-        """No aux is stored, and a continued run may end on its stored point."""
-        if result.aux is None or not stored.resumes(inputs.earlier, inputs.box):
-            return result
-        return dataclasses.replace(result, aux=self.evaluate(result.x, inputs.data).aux)
+    def completed(self, inputs: Inputs, result: Result, estimate: Estimate) -> Result:
+        # No aux is stored, and a continued run may end on its stored point.
+        if result.aux is not None and stored.resumes(inputs.earlier, inputs.box):
+            result = dataclasses.replace(result, aux=self.evaluate(result.x, inputs.data).aux)
+        return self.with_estimate(result, estimate)
+
+    def with_estimate(self, result: Result, estimate: Estimate) -> Result:
+        """It travels beside the state, as far as `implicit.differentiable`."""
+        both: Any = result.state, estimate
+        return dataclasses.replace(result, state=both) if self.approximate else result
 
     def watch(self, inputs: Inputs, before: State, after: State) -> State:
         """The state `after`, halted if the callback asks for that."""
@@ -103,7 +109,6 @@ def trace(call: Call, watcher: Watcher | None) -> tuple[Problem, Inputs]:
         forward, read = traced_once(penalty.on_value(weights, objective.value), start)
         if not work.has_rules(forward.jaxpr):
             forward, read = None, []
-    problem = Problem(
-        evaluate, precondition, forward, call.history, call.keep_state, watcher, layout
-    )
+    options = call.history, call.keep_state, watcher, layout, call.derivative is not None
+    problem = Problem(evaluate, precondition, forward, *options)
     return problem, Inputs(data, metric, read, start, *rules, limits, earlier, constants, call.box)

@@ -6,6 +6,7 @@ checks, which measure only the noise and the scales. With a gtol there is never 
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -281,11 +282,6 @@ def _base_point(solver: Solver, state: State, plan: Plan) -> BasePoint:
         sizes = without(solver.frozen(state), sizes)
     if box is not None:
         sizes = without(box.each(lambda low, high: low == high), sizes)
-
-    def inverse_hessian(v: Vector) -> Vector:
-        metric = scaling.metric(state.scaling, solver.precondition, v)
-        return method.times(state.memory, v, [vectors.times(state.scale, z) for z in metric])
-
     informed = method.quasi_newton or solver.precondition is not None
     return BasePoint(
         x=x,
@@ -295,7 +291,7 @@ def _base_point(solver: Solver, state: State, plan: Plan) -> BasePoint:
         scales=sizes,
         scaled_steps=method.quasi_newton,
         room=box and box.room(state.x),
-        inverse_hessian=inverse_hessian if informed else None,
+        inverse_hessian=functools.partial(state.estimate.times, solver) if informed else None,
         preconditioner=None if state.scaling is None else solver.precondition,
         fall=state.level(value).fall,
         tolerance=plan.tolerance,

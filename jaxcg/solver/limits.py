@@ -70,8 +70,8 @@ def make_limits(
     checks.require("gtol >= 0, or None for the default", lambda t: t >= 0, gtol=tolerance)
     return Limits(
         _rounded_down(tolerance, dtype),
-        _cap("maxiter", maxiter, 0),
-        _cap("maxfev", maxfev, 1),
+        cap("maxiter", maxiter, 0),
+        cap("maxfev", maxfev, 1),
         gtol is not None,
         norm == 2,
         bool(relative),
@@ -89,13 +89,14 @@ def _rounded_down(tolerance: Any, dtype: Any) -> Any:
     return xp.where(looser, xp.nextafter(rounded, xp.zeros_like(rounded)), rounded)
 
 
-def _cap(name: str, cap: Any, least: int) -> Any:
-    cap = _LARGEST_CAP if cap is None else cap
-    if isinstance(cap, int):
-        cap = min(cap, _LARGEST_CAP)
-    checks.require(f"{name} >= {least}", lambda c: c >= least, **{name: cap})
-    xp: Any = jnp if isinstance(cap, jax.Array) else np
-    cap = xp.asarray(cap)
-    if cap.dtype.itemsize < 4:  # Too narrow to hold the bound.
-        cap = cap.astype("float32")
-    return xp.minimum(cap, _LARGEST_CAP).astype("int32")
+def cap(name: str, count: Any, least: int) -> Any:
+    """The caller's cap as an int32."""
+    count = _LARGEST_CAP if count is None else count
+    if isinstance(count, int):
+        count = min(count, _LARGEST_CAP)
+    checks.require(f"{name} >= {least}", lambda c: c >= least, **{name: count})
+    xp: Any = jnp if isinstance(count, jax.Array) else np
+    count = xp.asarray(count)
+    if count.dtype.itemsize < 4:  # Too narrow to hold the bound.
+        count = count.astype("float32")
+    return xp.minimum(count, _LARGEST_CAP).astype("int32")

@@ -96,6 +96,18 @@ class Records(NamedTuple):
     latest: Result | None = None  # The last iterate, for a callback.
 
 
+class Estimate(NamedTuple):
+    """What a run has learnt of the inverse Hessian."""
+
+    memory: Any
+    scale: Scalar
+    scaling: Vector | None
+
+    def times(self, solver: Solver, v: Vector) -> Vector:
+        metric = scaling.metric(self.scaling, solver.precondition, v)
+        return solver.method.times(self.memory, v, [vectors.times(self.scale, z) for z in metric])
+
+
 class State(NamedTuple):
     """Users store these fields under their names: see `stored.py`."""
 
@@ -129,6 +141,10 @@ class State(NamedTuple):
     def coarsest_epsilon(self) -> float:
         """The relative precision of the values or of x, whichever is worse."""
         return max(self.epsilon, *(float(jnp.finfo(leaf.dtype).eps) for leaf in self.x))
+
+    @property
+    def estimate(self) -> Estimate:
+        return Estimate(self.memory, self.scale, self.scaling)
 
     def level(self, value: Scalar) -> Level:
         """The level at a point with this value, as seen from the start of the line."""

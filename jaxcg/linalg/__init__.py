@@ -1,0 +1,1 @@
+"""Matrix-free linear algebra, for the curvature check and for derivatives."""
