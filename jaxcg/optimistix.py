@@ -234,7 +234,7 @@ def _implicit_adjoint(
 
 
 _for_other_solvers = optx.ImplicitAdjoint.apply
-optx.ImplicitAdjoint.apply = _implicit_adjoint  # type: ignore[method-assign,assignment]
+optx.ImplicitAdjoint.apply = _implicit_adjoint  # type: ignore[method-assign]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxcg.backend import vectors
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
-from jaxcg.derivatives import accuracy
+from jaxcg.derivatives import accuracy, finite
 from jaxcg.derivatives.local import Local, Map
 from jaxcg.derivatives.options import Approximate
 from jaxcg.linalg import cg
@@ -33,7 +33,7 @@ def solve(options: Approximate, inputs: Inputs, result: Result, near: Local, b: 
         if options.solver is not None:
             return options.solver(hessian, b)
         assert near.precondition is not None
-        size, b = vectors.normalized(b)
+        size, b = vectors.normalized(finite.parts(b))
         goal = accuracy.tiny_shortfall(near.epsilon)
         end = cg.solve(hessian, near.precondition, b, goal, most, near.epsilon, ~result.success)
         return [vectors.times(size, leaf) for leaf in end.u]

@@ -139,11 +139,12 @@ def _by_elimination(matrix: jax.Array, epsilon: float) -> tuple[jax.Array, jax.A
 
     def eliminate(_: Scalar, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         rest, rows, left = carry
-        place = lax.argmax(select(left, abs(jnp.diagonal(rest)), -1), 0, "int32")
-        pivot, row, left = rest[place, place], rows[place], left & (places != place)
+        here = places == lax.argmax(select(left, abs(jnp.diagonal(rest)), -1), 0, "int32")
+        column, row = (jnp.where(here[:, None], each, 0).sum(axis=0) for each in (rest, rows))
+        pivot, left = select(here, column, 0).sum(), left & ~here
         usable = abs(pivot) > error * jnp.sum(row**2)
-        factors = select(left & usable, rest[place] / pivot, 0)[:, None]
-        return rest - factors * rest[place][None, :], rows - factors * row[None, :], left
+        factors = select(left & usable, column / pivot, 0)[:, None]
+        return rest - factors * column[None, :], rows - factors * row[None, :], left
 
     start = (matrix + matrix.T) / 2, jnp.eye(len(matrix), dtype=matrix.dtype), places >= 0
     rest, rows, _ = lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), eliminate, start)

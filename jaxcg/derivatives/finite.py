@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxcg.backend import internals
@@ -53,9 +54,14 @@ def _borrowed(_: Scalar, tree: T) -> T:
 
 @_borrowed.def_vmap
 def _borrowed_in_batch(size: int, mapped: Any, usable: jax.Array, tree: T) -> tuple[T, Any]:
+    each = jax.vmap(jnp.where, (0, 0, None))
+
     def filled(rows: jax.Array, has_rows: bool) -> jax.Array:
-        if not (has_rows and mapped[0] and size != 0):
+        if not (has_rows and mapped[0] and size != 0 and jnp.issubdtype(rows.dtype, jnp.inexact)):
             return rows
-        return jax.vmap(jnp.where, (0, 0, None))(usable, rows, rows[jnp.argmax(usable)])
+        # A sharded batch cannot be indexed.
+        places = lax.full_like(usable, 0, "int32") + lax.iota("int32", size)
+        first = places == lax.argmax(usable, 0, "int32")
+        return each(usable, rows, each(first, rows, 0).sum(axis=0))
 
     return _borrowed(usable.any(), jax.tree.map(filled, tree, mapped[1])), mapped[1]

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg import pytrees
-from jaxcg.backend import internals, modes, vectors
+from jaxcg.backend import internals, joining, modes, vectors
+from jaxcg.backend.joining import Join
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.derivatives import approximate, finite, hessian, local, tangents
@@ -38,12 +39,17 @@ def differentiable(
 
     A solution depends on the data and the bounds alone. Without `options` its derivative is exact.
     """
+    # JAX cannot batch a tangent without its primal, so the solve must seem to depend on these.
+    for number in jax.tree.leaves(options):
+        cap = inputs.limits.maxiter + 0 * (number > 0).astype("int32")
+        inputs = inputs._replace(limits=dataclasses.replace(inputs.limits, maxiter=cap))
     if any(_OF_REFERENCES.fullmatch(name) for name, _ in internals.effects(problem.evaluate.jaxpr)):
         # JAX allows no `Ref` in a custom rule.
         arrays, layout = pytrees.split(inputs, pytrees.is_array)
         result: Any = solve(layout.fill(_constant(arrays)))
     else:
-        result = _implicit(solve, problem, inputs, options)
+        # Under `jit`, the rule need not trace the solve again.
+        result = _implicit(jax.jit(solve), problem, inputs, options)
     return dataclasses.replace(result, state=result.state[0]) if options else result
 
 
@@ -65,7 +71,7 @@ def _implicit(solve: Solve, _: Problem, inputs: Inputs, __: Approximate | None) 
 @functools.partial(_implicit.defjvp, symbolic_zeros=True)
 def _implicit_jvp(solve: Solve, problem: Problem, primals: Any, changes: Any) -> tuple[Any, Any]:
     (inputs, options), dots = primals, changes[0]
-    with modes.broadcasting():
+    with modes.broadcasting(), modes.full_products():
         result = _implicit(solve, problem, inputs, options)
         rule = functools.partial(_approximate, options) if options else _exact
         moving = rule(problem, inputs, dots, result)
@@ -103,7 +109,14 @@ class _Solution(NamedTuple):
     of_bounds: Vector | None = None  # How the active unknowns move with their bounds.
 
     def around(self, estimate: Estimate | None = None) -> Local:
-        return local.around(self.problem, self.inputs, self.x, self.active, estimate)
+        return local.around(self.problem, self.inputs, self.x, self.active, self.join, estimate)
+
+    @property
+    def join(self) -> Join:
+        """Differences take their steps from the size of each array, so its leaves stay apart."""
+        if self.problem.forward is not None:
+            return joining.of_none(self.x)
+        return joining.plan(self.x, self.inputs.method.dense)
 
     def moved(
         self,
@@ -120,8 +133,9 @@ class _Solution(NamedTuple):
         tied = functools.partial(tangents.tied, tangents.zero(dots))
         direct = tangents.of_evaluation(problem, x, inputs, dots, of_bounds)
         change = without(active.mask, direct.gradient) if active else direct.gradient
-        target = local.real(tied([-leaf for leaf in change]))
-        x_dot = local.from_real(solve(self.around(estimate), target), x)
+        join = self.join
+        target = local.real(tied([-leaf for leaf in join.together(change)]))
+        x_dot = join.apart(local.from_real(solve(self.around(estimate), target), join.together(x)))
         if active:
             x_dot = active.pick(of_bounds or vectors.zeros_like(x), x_dot)
         return x_dot, tied([direct.value])[0]

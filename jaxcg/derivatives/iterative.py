@@ -1,6 +1,8 @@
 """Matrix-free work with the equilibrated Hessian: a test of regularity, and solves by linear CG."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,6 +15,8 @@ from jaxcg.derivatives import accuracy
 from jaxcg.derivatives.accuracy import Verdict
 from jaxcg.derivatives.local import Local, Map
 from jaxcg.linalg import cg, equilibration
+
+T = TypeVar("T")
 
 _PROBES = 24  # The random products that equilibrate H.
 _ROUNDINGS = 10  # CG ends at a relative residual of this many ε.
@@ -49,15 +53,17 @@ def solve(
         found, sound, *_ = _attempt(near, lengths, scaled(lengths, target))
         return scaled(lengths, found), sound
     # A singular H has no solution for a random vector.
-    test, own = (
-        _attempt(near, lengths, b) for b in (_random_like(target), scaled(lengths, target))
-    )
-    return scaled(lengths, own.found), own.sound & test.sound & test.complete
+    both = _attempts(near, lengths, _random_like(target), scaled(lengths, target))
+    return scaled(lengths, [rows[1] for rows in both.found]), both.sound.all() & both.complete[0]
 
 
-def _attempts(near: Local, lengths: Vector, *targets: Vector) -> _Attempt:
-    rows = list(map(jnp.stack, zip(*targets, strict=True)))
-    return lax.map(lambda target: _attempt(near, lengths, target), rows)
+def _attempts(near: Local, lengths: Vector, first: Vector, second: Vector) -> _Attempt:
+    return _for_both(lambda target: _attempt(near, lengths, target), first, second)
+
+
+def _for_both(function: Callable[[Vector], T], first: Vector, second: Vector) -> T:
+    """The two results, stacked. The function compiles once."""
+    return lax.map(lambda flag: function(select(flag, first, second)), jnp.array([True, False]))
 
 
 def _attempt(near: Local, lengths: Vector, target: Vector) -> _Attempt:
@@ -73,11 +79,8 @@ def _attempt(near: Local, lengths: Vector, target: Vector) -> _Attempt:
     (size, b), epsilon = vectors.normalized(target), near.epsilon
     goal = min(_ROUNDINGS**2 * epsilon**2, epsilon / accuracy.MARGIN**3)
     end = cg.solve(hessian, precondition, b, goal, cg.most_products(b), epsilon)
-
-    def steady(of_answer: Scalar) -> Scalar:
-        return _steady_curvature(near, lengths, hessian, g, select(of_answer, end.u, end.softest))
-
-    least, own = lax.map(steady, jnp.array([False, True]))
+    steady = functools.partial(_steady_curvature, near, lengths, hessian, g)
+    least, own = _for_both(steady, end.softest, end.u)
     residual, bb, saddle = vectors.subtract(hessian(end.u), b), dot(b, b), least < -(epsilon**0.5)
     sound = (
         accuracy.residual_is_small(dot(residual, residual), bb, epsilon)

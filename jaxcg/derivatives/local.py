@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.backend import vectors
+from jaxcg.backend import joining, vectors
+from jaxcg.backend.joining import Join
 from jaxcg.backend.scalars import Scalar
 from jaxcg.backend.vectors import Vector
 from jaxcg.curvature.probes import scaled
 from jaxcg.derivatives import active, second_order, tangents
 from jaxcg.derivatives.active import Active
 from jaxcg.derivatives.options import LinearSolver
+from jaxcg.loops import joined
 from jaxcg.problem import work
 from jaxcg.problem.traced import Inputs, Problem
 from jaxcg.solver.box import Box, Mask
@@ -51,10 +53,16 @@ def around(
     inputs: Inputs,
     x: Vector,
     active_set: Active | None,
+    join: Join | None = None,
     estimate: Estimate | None = None,
 ) -> Local:
-    """For each unknown whose bound is active, the Hessian has a row of the identity."""
-    evaluate, solver = problem.evaluate, problem.solver(inputs)
+    """For each unknown whose bound is active, the Hessian has a row of the identity.
+
+    Its vectors have their leaves joined, if a `join` is given.
+    """
+    join = join or joining.of_none(x)
+    solver = joined.solver(join, problem.solver(inputs), x)
+    x, active_set, estimate = joined.state(join.together, (x, active_set, estimate))
     epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in x)
 
     def learnt(v: Vector) -> Vector:
@@ -68,11 +76,11 @@ def around(
     given = solver.precondition if estimate is None else learnt
 
     def gradient(parts: Vector) -> Vector:
-        point = tangents.kept_within(inputs.box, from_real(parts, x))
-        return real(evaluate(point, inputs.data).gradient)
+        point = tangents.kept_within(solver.box, from_real(parts, x))
+        return real(solver.evaluate(point).gradient)
 
     precondition = given and (lambda parts: real(given(vectors.widen(from_real(parts, x)))))
-    free, jaxpr = active_set.reduced(gradient) if active_set else gradient, evaluate.jaxpr
+    free, jaxpr = active_set.reduced(gradient) if active_set else gradient, problem.evaluate.jaxpr
 
     def rough() -> Map:
         return second_order.without_reverse_mode(jaxpr, strict=False)(free, real(x))[1]
