@@ -135,3 +135,19 @@ def _check(fun, settings, now):
 @functools.partial(jax.jit, static_argnums=0)
 def _advance(fun, settings, now):
     return iteration.advance(_solver(fun, settings), now)
+
+
+def chain_of_atoms(x, rest=1.0):
+    """Harmonic bonds and angles, which rigid motions leave alone. `rest` is of the first bond."""
+    bonds = jnp.diff(x, axis=0)
+    lengths = jnp.linalg.norm(bonds, axis=1)
+    angles = jnp.arccos(-jnp.sum(bonds[1:] * bonds[:-1], axis=1) / lengths[1:] / lengths[:-1])
+    stretch = (lengths[0] - rest) ** 2 + jnp.sum((lengths[1:] - 1) ** 2)
+    return (550 * stretch + 50 * jnp.sum((angles - 1.82) ** 2)) / 2
+
+
+def chains(atoms, count):
+    """Starts for `chain_of_atoms`, around a zigzag."""
+    places, random = np.arange(atoms), np.random.default_rng(0)
+    zigzag = np.stack([0.8 * places, 0.6 * (places % 2), 0 * places], axis=1)
+    return zigzag + 0.15 * random.normal(size=(count, atoms, 3))

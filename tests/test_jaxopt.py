@@ -220,3 +220,48 @@ def test_flat_bounds_for_a_pytree():
 def test_a_solver_that_is_missing_names_one_to_use():
     with pytest.raises(AttributeError, match=r"no GradientDescent\. Use LBFGS"):
         _ = jaxopt.GradientDescent
+
+
+WEIGHTS = np.linspace(1, 30, 30)
+
+
+def weighted(p, centre):
+    return WEIGHTS @ (p["x"] - centre) ** 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jaxopt.LBFGS, jaxopt.NonlinearCG, jaxopt.ScipyMinimize])
+def test_a_cap_has_jaxopts_derivative(kind, dtype):
+    def solve(centre):
+        params, state = kind(fun=weighted, maxiter=5).run({"x": np.zeros(30, dtype)}, centre)
+        return params["x"], state.result.success
+
+    found, success = jax.jacrev(solve, has_aux=True)(dtype.type(2))
+    assert not success
+    np.testing.assert_allclose(found, 1, 1e-3)
+
+
+@pytest.mark.slow
+def test_updates_have_a_derivative_once_the_error_is_within_tol():
+    def solve(centre):
+        solver, start = jaxopt.LBFGS(weighted), {"x": np.zeros(30)}
+        first = jaxopt.OptStep(start, solver.init_state(start, centre))
+        _, steps = jax.lax.scan(
+            lambda last, _: (solver.update(*last, centre),) * 2, first, length=40
+        )
+        return steps.params["x"][jnp.argmax(steps.state.error < solver.tol)].mean()
+
+    assert jax.grad(solve)(2.0) == pytest.approx(1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jaxopt.LBFGS, jaxopt.ScipyMinimize])
+def test_implicit_diff_solve_gets_pytrees_like_the_parameters(kind):
+    def with_ridge(matvec, b):
+        return jax.scipy.sparse.linalg.cg(lambda v: {"x": matvec(v)["x"] + 2 * v["x"]}, b)[0]
+
+    def solve(centre):
+        solver = kind(fun=weighted, implicit_diff_solve=with_ridge)
+        return solver.run({"x": np.zeros(30)}, centre).params["x"]
+
+    np.testing.assert_allclose(jax.jacrev(solve)(2.0), WEIGHTS / (WEIGHTS + 1), 1e-3)

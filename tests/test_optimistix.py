@@ -6,6 +6,7 @@ import sys
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax as lx
 import numpy as np
 import optimistix as optx
 import pytest
@@ -120,6 +121,61 @@ def test_an_active_bound_gets_its_derivative_under_either_adjoint():
     np.testing.assert_allclose(jax.jacrev(solve)(TARGET, adjoint=OWN), expected, atol=1e-7)
     np.testing.assert_allclose(jax.jacfwd(solve)(abs(TARGET)), np.eye(3), atol=1e-7)
     np.testing.assert_allclose(jax.jacfwd(solve)(TARGET), expected, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("adjoint", [OWN, optx.ImplicitAdjoint()], ids=["own", "implicit"])
+def test_the_best_so_far_has_its_derivative(adjoint, dtype):
+    weights = np.array([1, 7], dtype)
+
+    def solve(c):
+        def fun(y, _):
+            return jnp.sum((y - c) ** 2 * weights + 0.1 * y**4)
+
+        solver = optx.BestSoFarMinimiser(Minimiser())
+        y = optx.minimise(fun, solver, jnp.zeros(2, dtype), adjoint=adjoint).value
+        return y.sum(), y
+
+    derivative = jax.jit(jax.grad(solve, has_aux=True))
+    for c in np.linspace(0.5, 4, 8, dtype=dtype):
+        found, y = derivative(c)
+        np.testing.assert_allclose(found, np.sum(weights / (weights + 0.6 * y**2)), 1e-4)
+
+
+@pytest.mark.slow
+def test_the_implicit_adjoint_knows_bounds_and_l1_at_a_cap_too():
+    def solve(c, upper, weight):
+        solver, start = Minimiser(bounds=(0, upper), l1=weight), jnp.full(2, 0.5)
+        options = {"max_steps": 1, "throw": False}
+        return optx.minimise(lambda y, c: jnp.sum((y - c) ** 2), solver, start, c, **options).value
+
+    derivatives = jax.jit(jax.jacrev(lambda *given: solve(*given)[0], (0, 1, 2)))
+    np.testing.assert_allclose(derivatives(*jnp.array([3.0, 1, 0])), [0, 1, 0])
+    np.testing.assert_allclose(derivatives(*jnp.array([3.0, 9, 1])), [1, 0, -1 / 2])
+    assert jax.grad(lambda c: c * jax.lax.stop_gradient(solve(c, 1.0, 0.0)[0]))(3.0) == 1
+
+
+@pytest.mark.slow
+def test_the_implicit_adjoint_on_a_line_of_minima_and_at_an_exact_root():
+    def shared(c):
+        y = optx.minimise(lambda y, c: (y.sum() - c) ** 2, Minimiser(), jnp.zeros(2), c).value
+        return y.sum()
+
+    def root(c):
+        return optx.root_find(lambda y, c: 2 * y - c, Minimiser(), jnp.zeros(2), c).value.sum()
+
+    np.testing.assert_allclose([jax.grad(each)(4.0) for each in (shared, root)], 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [Minimiser(), optx.BFGS(1e-9, 1e-9)], ids=["ours", "theirs"])
+def test_the_implicit_adjoint_uses_the_callers_linear_solver(solver):
+    def solve(target):
+        one_step = optx.ImplicitAdjoint(lx.CG(0.0, 0.0, max_steps=1))
+        options = {"adjoint": one_step, "tags": frozenset({lx.positive_semidefinite_tag})}
+        return optx.minimise(distance, solver, jnp.zeros(3), target, **options).value[0]
+
+    np.testing.assert_allclose(jax.grad(solve)(TARGET), MATRIX[0] / MATRIX[0, 0])
 
 
 @pytest.mark.slow

@@ -21,8 +21,8 @@ def solver(method, **options):
     return lambda x0: jaxcg.minimize(rosenbrock, x0, method=method, gtol=1e-4, **options)
 
 
-def argmin(shift):
-    return jaxcg.minimize(lambda x: rosenbrock(x - shift), 0 * shift).x.sum()
+def argmin(shift, **options):
+    return jaxcg.minimize(lambda x: rosenbrock(x - shift), 0 * shift, **options).x.sum()
 
 
 PARTS = jaxcg.scale_by_cg(), optax.scale(-1), jaxcg.scale_by_hager_zhang_linesearch()
@@ -42,6 +42,7 @@ INTERFACES = {
     "vmap of a hybrid": (jax.vmap(solver("HZ_6.6")), (3, 50), None),
     "batch": (lambda x0: jaxcg.minimize_batch(rosenbrock, x0), (100_000, 5), 2 + 2),
     "derivative": (jax.grad(argmin), (5,), None),
+    "approximate": (jax.grad(lambda c: argmin(c, derivative="approximate")), (100,), None),
     "cg": (one_update(jaxcg.cg()), (2000,), 2 + CHECK),
     "parts": (one_update(optax.chain(*PARTS)), (5,), 3),
 }

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from tests.support import rosenbrock, spd
+from tests.support import chain_of_atoms, chains, rosenbrock, spd
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacrev, jax.jacfwd])
@@ -128,6 +128,32 @@ def test_what_all_minima_share_has_a_derivative_in_reverse_mode(dtype):
         return z[0] - z[1]
 
     np.testing.assert_allclose(jax.grad(spread)(1.0), -1, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("derivative", ["exact", "approximate"])
+@pytest.mark.parametrize(("atoms", "count"), [(3, 500), (25, 20)])
+def test_a_bond_follows_its_rest_length_though_the_molecule_may_turn(
+    atoms, count, derivative, dtype
+):
+    def bond(rest, start):
+        x = jaxcg.minimize(chain_of_atoms, start, (rest,), derivative=derivative).x
+        return jnp.linalg.norm(x[1] - x[0])
+
+    starts = chains(atoms, count).astype(dtype)
+    found = jax.jit(jax.vmap(jax.grad(bond), (None, 0)))(dtype.type(0.96), starts)
+    np.testing.assert_allclose(found, 1, 2e-3)
+
+
+@pytest.mark.slow
+def test_nor_does_it_matter_if_the_molecule_lies_in_a_plane(dtype):
+    def bond(rest, start):  # All the curvature across that plane is rounding error.
+        result = jaxcg.minimize(chain_of_atoms, start, (rest,))
+        return jnp.linalg.norm(result.x[1] - result.x[0])
+
+    starts = (chains(3, 30) * [1, 1, 0]).astype(dtype)
+    found = jax.jit(jax.vmap(jax.grad(bond), (None, 0)))(dtype.type(0.96), starts)
+    np.testing.assert_allclose(found, 1, 2e-3)
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import pickle
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,7 +56,7 @@ def test_a_batch_with_pytrees_aux_and_a_failed_member():
     result = jaxcg.minimize_batch(poisson, start, (counts,), in_axes=(None, 0), **options)
     inverse = jaxcg.inverse_hessian(poisson, result, (counts,), in_axes=(None, 0), **options)
     assert inverse.success.tolist() == [True, True, False]
-    assert "1 of 3: The solve failed" in inverse.message
+    assert "1 of 3: The solve failed." in inverse.message
     assert inverse.errors["tag"] is None
     errors = np.column_stack([inverse.errors["offset"], inverse.errors["slopes"]])
     product = inverse @ {"offset": np.ones(3), "slopes": np.zeros((3, 3))}
@@ -180,3 +181,54 @@ def test_an_unknown_that_is_fixed_at_a_singularity(term, at):
     bounds = np.array([-np.inf, at]), np.array([np.inf, at])
     inverse = jaxcg.inverse_hessian(fun, np.array([1.0, at]), bounds=bounds)
     np.testing.assert_allclose(inverse.errors, [1, 0])
+
+
+@pytest.mark.slow
+def test_error_bars_through_an_adaptive_integrator():
+    def populations(k):
+        term = diffrax.ODETerm(lambda t, y, _: y * (k[:2] - k[2:] * y[::-1]))
+        options = {
+            "saveat": diffrax.SaveAt(ts=np.linspace(0, 15, 40)),
+            "stepsize_controller": diffrax.PIDController(1e-6, 1e-6),
+            "throw": False,
+        }
+        start = jnp.array([10, 5], k.dtype)
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 15, None, start, **options).ys
+
+    @jax.jit
+    def cauchy(k, seen):
+        return jnp.sum(jnp.log1p(((populations(k) - seen) / 0.3) ** 2))
+
+    true = jnp.array([1.1, -0.4, 0.4, -0.1])
+    seen = np.array(populations(true) + 0.3 * np.random.default_rng(0).standard_t(2, (40, 2)))
+    with jax.enable_x64(False):
+        fit = jaxcg.minimize(cauchy, np.float32(true), (np.float32(seen),))
+        inverse = jaxcg.inverse_hessian(cauchy, fit, (np.float32(seen),))
+    assert inverse.success, inverse.message
+    gradient, x = jax.jit(jax.grad(cauchy)), np.float64(fit.x)
+    hessian = [(gradient(x + h, seen) - gradient(x - h, seen)) / 2e-7 for h in 1e-7 * np.eye(4)]
+    np.testing.assert_allclose(inverse.errors, np.sqrt(np.diag(np.linalg.inv(hessian))), 5e-3)
+
+
+def through_numpy(gradient):
+    """An objective whose gradient JAX cannot differentiate."""
+    fun = jax.custom_vjp(lambda x: x @ x)
+    fun.defvjp(lambda x: (x @ x, x), lambda x, v: (v * jax.pure_callback(gradient, x, x),))
+    return fun
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fun", "cause"),
+    [
+        (lambda x: jnp.sum(abs(x - 1) ** 1.5), "The Hessian is not finite"),
+        (through_numpy(lambda x: np.sin(1e30 * x)), "differences agree at no step"),
+        # The errors of differences must not pass for curvature along this line of minima.
+        (
+            through_numpy(lambda x: np.sin(900 * (x[0] - 3 * x[1] + 2)) * np.array([1, -3])),
+            "singular",
+        ),
+    ],
+)
+def test_the_message_names_the_cause(fun, cause):
+    assert cause in jaxcg.inverse_hessian(fun, np.ones(2)).message

@@ -9,7 +9,7 @@ from jaxcg.problem.call import checked
 
 def lifted(fun, x0, args=(), **options):
     defaults = jaxcg.checks.defaults(jaxcg.minimize)
-    for name in ("callback", "progress", "bounds", "l1", "driver"):
+    for name in ("callback", "progress", "bounds", "l1", "driver", "derivative"):
         del defaults[name]
     return functions.lifted(checked(fun, x0, **defaults | options | {"args": args})[0])
 

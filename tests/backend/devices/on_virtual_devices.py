@@ -56,6 +56,17 @@ def check_batches(mesh, split):
         uneven = jax.value_and_grad(lambda c: (solve(c, mesh=mesh).x ** 2).sum() / 2)
         np.testing.assert_allclose(jax.jit(uneven)(centres[:5])[1], centres[:5], atol=1e-5)
 
+        def total(factor, derivative):
+            def solution(centre):
+                options = {"gtol": 1e-8, "derivative": derivative}
+                return jaxcg.minimize(bowl, 0 * centre, (factor * centre,), **options).x
+
+            return jnp.sum(jax.vmap(solution)(sharded) * sharded)
+
+        for derivative in "exact", "approximate":
+            found = jax.jit(jax.grad(total), static_argnums=1)(1.0, derivative)
+            np.testing.assert_allclose(found, np.sum(centres**2))
+
 
 def check_large_problems(mesh, split):
     centre = jax.device_put(np.linspace(0, 2, 4096), split)
