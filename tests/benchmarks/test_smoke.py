@@ -2,6 +2,7 @@
 
 import re
 import time
+import warnings
 from pathlib import Path
 
 import jax
@@ -22,6 +23,8 @@ from benchmarks import (
     sparse,
 )
 from benchmarks.__main__ import commands
+from benchmarks.bilevel import __main__ as bilevel
+from benchmarks.bilevel import training
 from benchmarks.first_answer import __main__ as first_answer
 from benchmarks.first_answer import waits
 from benchmarks.first_answer.solvers import SOLVERS
@@ -61,6 +64,25 @@ def test_the_first_answer_benchmark(solver, tmp_path, monkeypatch):
     assert (row["n"], row["loss"]) == (3, pytest.approx(0.05**2, rel=0.1))
     rows = pd.DataFrame(row | {"problem": "decay", "solver": name} for name in SOLVERS)
     assert "| SciPy-L-BFGS-B |" in first_answer.summarize(rows)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", ["decay", "relu", "energy"])
+def test_the_bilevel_benchmark(problem):
+    solvers = ["jaxcg", "jaxopt", "optimistix, CG"] if problem == "energy" else ["jaxcg"]
+    with (
+        jax.enable_x64(False),
+        warnings.catch_warnings(action="ignore", category=DeprecationWarning),
+    ):
+        rows = pd.DataFrame(
+            row | {"problem": problem, "seed": 0, "solver": solver}
+            for solver in solvers
+            for row in training.measure(problem, 0, solver, limit=600, steps=10)
+        )
+    losses = rows["loss"][rows["solver"] == "jaxcg"].astype(float)
+    assert losses.iloc[-1] < losses.iloc[0]
+    assert not rows["nan_gradients"].any()
+    assert len(solvers) == 1 or "| energy, 0 | 1 |" in bilevel.summarize(rows)
 
 
 def nap(seconds):

@@ -1,0 +1,1 @@
+"""Training through an inner solve."""
