@@ -47,7 +47,7 @@ def residual_is_small(rr: Scalar, bb: Scalar, epsilon: float) -> Scalar:
     return rr <= epsilon ** (2 / 3) * bb
 
 
-def tiny_shortfall(epsilon: float) -> float:
+def tiny_residual_ratio(epsilon: float) -> float:
     """A ‖r‖²/‖b‖² far below 1/n, which is a random vector's share along one direction."""
     return epsilon ** (4 / 3)
 

@@ -34,7 +34,7 @@ def solve(options: Approximate, inputs: Inputs, result: Result, near: Local, b: 
             return options.solver(hessian, b)
         assert near.precondition is not None
         size, b = vectors.normalized(finite.parts(b))
-        goal = accuracy.tiny_shortfall(near.epsilon)
+        goal = accuracy.tiny_residual_ratio(near.epsilon)
         end = cg.solve(hessian, near.precondition, b, goal, most, near.epsilon, ~result.success)
         return [vectors.times(size, leaf) for leaf in end.u]
 

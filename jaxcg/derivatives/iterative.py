@@ -85,12 +85,12 @@ def _attempt(near: Local, lengths: Vector, target: Vector) -> _Attempt:
     sound = (
         accuracy.residual_is_small(dot(residual, residual), bb, epsilon)
         # What CG could not remove may lie along an eigenvalue as small as ε.
-        & accuracy.error_is_small(end.shortfall * bb / epsilon, dot(b, end.u))
+        & accuracy.error_is_small(end.residual_ratio * bb / epsilon, dot(b, end.u))
         & (own > 0)
         & ~saddle
     )
     found = [vectors.times(size, leaf) for leaf in end.u]
-    complete = end.shortfall <= accuracy.tiny_shortfall(epsilon)
+    complete = end.residual_ratio <= accuracy.tiny_residual_ratio(epsilon)
     return _Attempt(found, sound | (bb == 0), complete, saddle)
 
 

@@ -44,7 +44,7 @@ class Direction(NamedTuple):
 
 class Solution(NamedTuple):
     u: Vector
-    shortfall: Scalar  # r·Mr / b·Mb, for the preconditioner M.
+    residual_ratio: Scalar  # r·Mr / b·Mb, for the preconditioner M.
     softest: Vector  # The direction of least curvature that was met.
 
 
@@ -73,18 +73,18 @@ def solve(
     product: Map,
     precondition: Map,
     b: Vector,
-    shortfall: float,
+    tolerance: float,
     most: Scalar,
     epsilon: float,
     damped: Scalar | None = None,
 ) -> Solution:
-    """Iterate to this `shortfall`, or for `most` products, or to a direction without curvature.
+    """Iterate until r·Mr ≤ tolerance · b·Mb, for `most` products, or until the curvature is 0.
 
     The answer is a weighted mean of the iterates, which is the iterate of MINRES (Zhou and Walker's
     residual smoothing). So it stays moderate where those of CG leap, as near an eigenvalue of 0.
 
     If `damped` is true, a direction without positive curvature makes CG start again with H + λM⁻¹,
-    for a λ that outweighs it. If that flag is false, it does so only for want of any answer.
+    for a λ that outweighs it. If it is false, CG does so only before its first step.
     """
     z, zeros = precondition(b), vectors.zeros_like(b)
     first = vectors.dot(b, z)
@@ -119,7 +119,7 @@ def solve(
         return _State(run, mean, size, softest, least, largest, select(going, last.left - 1, 0))
 
     start = _State(fresh, zeros, first, z, zero + jnp.inf, zero, most)
-    end = lax.while_loop(lambda now: (now.left > 0) & (now.size > shortfall * first), step, start)
+    end = lax.while_loop(lambda now: (now.left > 0) & (now.size > tolerance * first), step, start)
     return Solution(end.mean, select(first == 0, 0, end.size / first), end.softest)
 
 
