@@ -16,6 +16,7 @@ from jaxcg.derivatives.options import derivative
 from jaxcg.directions.names import method, methods
 from jaxcg.directions.products import Products
 from jaxcg.linesearch.conditions import line_search
+from jaxcg.problem.constraints import Constraint
 from jaxcg.solver.result import Result
 from jaxcg.solver.termination.status import Status
 from jaxcg.transformations.direction import scale_by_cg
@@ -25,6 +26,7 @@ from jaxcg.upgrading import upgrade
 
 __version__ = "0.3.0"
 __all__ = [
+    "Constraint",
     "Products",
     "Result",
     "Status",

@@ -167,7 +167,7 @@ def _stored(problem: Problem, inputs: Inputs) -> tuple[Any, State, State]:
 
 def _same_iterate(problem: Problem, inputs: Inputs) -> Result:
     last, state, _ = _stored(problem, inputs)
-    value, gradient, aux = problem.evaluate(inputs.start, inputs.data)
+    value, gradient, aux, _ = problem.evaluate(inputs.start, inputs.data)
     here = {"x": inputs.start, "fun": value, "jac": gradient, "aux": aux, "report": None}
     return problem.with_estimate(dataclasses.replace(last, **here), state.estimate)
 

@@ -17,6 +17,11 @@ from jaxcg.solver.result import Result
 _DENSE_UP_TO = 2000
 _OF_THE_RUN = "method", "linesearch", "norm", "relative", "maxiter", "maxfev", "history"
 _UNUSED = {name: checks.defaults(minimize)[name] for name in (*_OF_THE_RUN, "keep_state")}
+_CONSTRAINED = (
+    "inverse_hessian cannot take constraints into account. The covariance within them is the "
+    "derivative of a solution by a tilt of the objective: jax.jacobian(lambda t: "
+    "jaxcg.minimize(lambda x: fun(x) - t @ x, result, constraints=...).x)(0 * result.x)."
+)
 
 
 @modes.for_solver()
@@ -26,6 +31,7 @@ def inverse_hessian(
     args: Any = (),
     *,
     bounds: Any = None,
+    constraints: Any = None,
     l1: Any = None,
     gtol: Number | None = None,
     jac: Callable[..., Any] | bool | None = None,
@@ -46,6 +52,7 @@ def inverse_hessian(
             reached.
         bounds: The bounds that the solve had. An unknown on its bound counts as fixed, with an
             error of 0, and is flagged in `on_bound`.
+        constraints: Refused, as is the result of a solve that had any.
         l1: The weights that the solve had. An unknown held at 0 counts as being on a bound.
         gtol: The tolerance that the solve had. It may have stopped this far short of a bound.
         in_axes: For a batch, as for `minimize_batch`.
@@ -60,6 +67,8 @@ def inverse_hessian(
         >>> print(jaxcg.inverse_hessian(misfit, result, args=(jnp.arange(4.0),)).errors)
         0.5
     """
+    if constraints is not None or getattr(result, "multipliers", None) is not None:
+        raise ValueError(_CONSTRAINED)
     given: dict[str, Any] = {
         "gtol": gtol,
         "jac": jac,

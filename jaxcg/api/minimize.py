@@ -23,7 +23,6 @@ _NO_HESSIAN = "leave it out. method='Newton-CG' takes its products from the grad
 IN_SCIPY = {  # What to write in place of each of SciPy's keywords.
     "tol": "write gtol=..., or leave it out for the default stopping test",
     "options": "pass them as keywords, as in maxiter=100, gtol=1e-6",
-    "constraints": "only bounds=(lower, upper) are possible",
     "maxfun": "write maxfev=...",
     "maxcor": "write method=jaxcg.method('auto', memory=...)",
     "disp": "write progress=True, or print(result)",
@@ -42,6 +41,7 @@ def minimize(
     *,
     method: MethodOption = "auto",
     bounds: Any = None,
+    constraints: Any = None,
     l1: Any = None,
     linesearch: str | LineSearch | None = None,
     gtol: Number | None = None,
@@ -76,6 +76,9 @@ def minimize(
         bounds: `(lower, upper)`, each a number, an array, `None` or a prefix of the pytree. Or a
             dict with those keys, `scipy.optimize.Bounds`, or a list of (low, high) pairs. `fun`
             is never evaluated outside them, and `gtol` then bounds the projected gradient.
+        constraints: A `Constraint`, one of SciPy's dicts, `LinearConstraint` or
+            `NonlinearConstraint`, or a list or a dict of those. A success meets them, but the
+            iterates need not. `gtol` then bounds the gradient of the Lagrangian.
         l1: Add the penalty Σ wᵢ|xᵢ| to `fun`, for weights in the form of one side of `bounds`.
             The solution then has exact zeros.
         linesearch: A name or the result of `line_search(...)`, in place of the method's own.
@@ -130,6 +133,7 @@ def minimize(
             preconditioner=preconditioner,
             history=history,
             keep_state=keep_state,
+            constraints=constraints,
         )
         call = call._replace(derivative=checked_derivative(derivative))
         numbers = call.limits, call.rules, call.derivative

@@ -68,7 +68,7 @@ def _solve(call: Call, watcher: Watcher | None, plan: Plan | None) -> Result:
     def visibly(inputs: Inputs) -> Result:
         # checkify cannot see into `either`. Without it, this evaluation is dead code.
         result = either(inputs)
-        problem.evaluate(result.x, inputs.data)
+        problem.plain(inputs, result.x)
         return result
 
     if not problem.evaluate.jaxpr.effects:

@@ -21,6 +21,8 @@ from jaxcg.loops import host
 from jaxcg.loops.ask_tell import AskTell, Start
 from jaxcg.problem import bounds, functions
 from jaxcg.problem.call import MethodOption, Rules, named_rules
+from jaxcg.problem.constraints import read as read_constraints
+from jaxcg.problem.host_constraints import HostConstraints
 from jaxcg.problem.host_objective import HostObjective, OutOfCalls
 from jaxcg.solver import scaling
 from jaxcg.solver.box import Box
@@ -41,6 +43,7 @@ SCIPY_STATUS = {
     Status.INFINITE_VALUE: 3,
     Status.NONFINITE_GRADIENT: 3,
     Status.NONFINITE_START: 3,
+    Status.INFEASIBLE: 4,
     Status.STOPPED: 99,
 }
 
@@ -51,9 +54,10 @@ def scipy_method(
     """A `method=` for `scipy.optimize.minimize`.
 
     The objective is ordinary Python, and gets float64 NumPy arrays whatever JAX's settings.
-    Without `jac`, gradients come from central differences. It honours `bounds`. The options are
-    `gtol`, `norm`, `maxiter`, `maxfev`, `eps`, `c1`, `c2`, `l1`, `disp` and `return_all`. A
-    quasi-Newton method returns its `hess_inv`.
+    Without `jac`, gradients come from central differences. It honours `bounds` and `constraints`.
+    The options are `gtol`, `norm`, `maxiter`, `maxfev`, `eps`, `c1`, `c2`, `l1`, `disp` and
+    `return_all`. With constraints it returns their `multipliers` as one array, and
+    `constr_violation`. Without them, a quasi-Newton method returns its `hess_inv`.
 
     Args:
         name: A method, as for `minimize`.
@@ -105,7 +109,7 @@ class _Method:
             raise TypeError(
                 "scipy_method is for scipy.optimize.minimize. Here, pass the name alone."
             )
-        _refuse_or_warn(x0, constraints, hess is not None or hessp is not None, unknown)
+        _refuse_or_warn(x0, hess is not None or hessp is not None, unknown)
         x0 = np.array(x0, np.float64, ndmin=1)
         box = _box(bounds, l1, x0)
         lower, upper = (-np.inf, np.inf) if box is None else (box.lower[0], box.upper[0])
@@ -130,7 +134,11 @@ class _Method:
             return callback is not None and _stops(callback, reached)
 
         watched = return_all or callback is not None
-        end, inverse = _solve(objective, x0, rules, limits, box, watch if watched else None)
+        given = read_constraints(constraints)
+        constraints = given and HostConstraints(given, objective, x0)
+        end, inverse = _solve(
+            objective, constraints, x0, rules, limits, box, watch if watched else None
+        )
         status = Status(int(end.status))
         result = OptimizeResult(
             x=np.array(end.x),
@@ -143,7 +151,7 @@ class _Method:
             status=SCIPY_STATUS.get(status, 2),
             message=f"{status.name}: {end.message}".replace("the result as", "its x as"),
             **({"allvecs": iterates} if return_all else {}),
-            **_hess_inv(inverse),
+            **(_of_constraints(end) if constraints else _hess_inv(inverse)),
         )
         if disp:
             print(result.message)
@@ -153,6 +161,7 @@ class _Method:
 
 def _solve(
     objective: HostObjective,
+    constraints: HostConstraints | None,
     x0: np.ndarray,
     rules: Rules,
     limits: Limits,
@@ -165,29 +174,42 @@ def _solve(
     first = [objective(x0)]
     value = first[0][0]
 
-    def as_caller(function: Callable[[Any], Any], given: Any) -> Any:
+    def as_caller(function: Callable[..., Any], *given: Any) -> Any:
         with jax.enable_x64(x64), jax.default_device(device):
-            return function(given)
+            return function(*given)
 
-    def evaluate(x: Vector) -> Evaluation:
+    def evaluate(x: Vector, *subproblem: Any) -> Evaluation:
         found, gradient = first.pop() if first else as_caller(objective, np.array(x[0]))
-        return Evaluation(found.astype(value.dtype), [gradient], None)
+        own = Evaluation(found.astype(value.dtype), [gradient], None)
+        return (
+            as_caller(constraints.added, own, np.array(x[0]), *subproblem) if constraints else own
+        )
 
     # Only the solver works in float64, and on the CPU if JAX has that backend.
     with jax.enable_x64(True), jax.default_device("cpu" if internals.has_cpu() else device):
-        fitted = functions.lifted_rules(rules, np.float64).fit(x, False, np.float64)
+        fitted = functions.lifted_rules(rules, np.float64).fit(
+            x, False, np.float64, constrained=constraints is not None
+        )
         solver, wanted = (
             Solver(NO_OBJECTIVE, None, *fitted, limits, box),
-            Wanted(latest=bool(stops)),
+            Wanted(latest=bool(stops or constraints)),
         )
-        run = AskTell(Start(solver, x, value, joining.of_none(x), wanted), evaluate)
+        parts = constraints.like if constraints else None
+        run = AskTell(Start(solver, x, value, joining.of_none(x), wanted, parts=parts), evaluate)
         try:
             end = host.to_end(run, x0, Watcher(stops and functools.partial(as_caller, stops)))
             end = restored(end, x0, objective.jac is not None)
         except OutOfCalls:  # Retrying finite differences with longer steps has used them up.
             best: Any = dict(zip(("x", "fun", "jac"), objective.lowest or (), strict=True))
-            capped = {"success": False, "status": np.int32(Status.MAX_EVALUATIONS), "report": None}
-            end = dataclasses.replace(run.result(), **best | capped)
+            capped: Any = {
+                "success": False,
+                "status": np.int32(Status.MAX_EVALUATIONS),
+                "report": None,
+            }
+            if constraints:  # The lowest f may be far from feasible.
+                end = dataclasses.replace(restored(run.latest(), x0), **capped)
+            else:
+                end = dataclasses.replace(run.result(), **best | capped)
         return jax.device_get((end, run.read(_inverse)))
 
 
@@ -205,6 +227,11 @@ def _with_wolfe(rules: Rules, x0: Any, c1: float | None, c2: float | None) -> Ru
         name: getattr(own, name) for name in ("max_step", "max_move", "first", "second", "plateau")
     }
     return rules._replace(linesearch=LineSearch(delta=c1, sigma1=c2, sigma2=c2, **kept))
+
+
+def _of_constraints(end: Result) -> dict[str, Any]:
+    violation = math.nan if end.report is None else float(np.asarray(end.report.violation))
+    return {"multipliers": np.array(end.multipliers), "constr_violation": violation}
 
 
 def _hess_inv(inverse: Any) -> dict[str, Any]:
@@ -228,11 +255,9 @@ def _box(given: Any, l1: Any, x0: np.ndarray) -> Box | None:
         return jax.tree.map(np.asarray, bounds.read(given, x0, [x0], l1=l1))
 
 
-def _refuse_or_warn(x0: Any, constraints: Any, has_hessian: bool, unknown: dict[str, Any]) -> None:
+def _refuse_or_warn(x0: Any, has_hessian: bool, unknown: dict[str, Any]) -> None:
     from scipy.optimize import OptimizeWarning
 
-    if constraints:
-        raise ValueError("jaxcg can handle bounds, but no other constraints. Use method='SLSQP'.")
     if np.iscomplexobj(x0) or np.size(x0) == 0:
         raise ValueError("x0 must hold at least one number, and only real ones.")
     if has_hessian:

@@ -15,11 +15,12 @@ from jaxcg.backend import internals, joining, modes, vectors
 from jaxcg.backend.joining import Join
 from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
-from jaxcg.derivatives import approximate, finite, hessian, local, tangents
+from jaxcg.derivatives import approximate, finite, hessian, kkt, local, tangents
 from jaxcg.derivatives.active import Active
 from jaxcg.derivatives.local import Local
 from jaxcg.derivatives.options import Approximate
 from jaxcg.problem.traced import Inputs, Problem
+from jaxcg.solver import lagrangian
 from jaxcg.solver.box import without
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import Estimate
@@ -74,7 +75,8 @@ def _implicit_jvp(solve: Solve, problem: Problem, primals: Any, changes: Any) ->
     with modes.broadcasting(), modes.full_products():
         result = _implicit(solve, problem, inputs, options)
         rule = functools.partial(_approximate, options) if options else _exact
-        moving = rule(problem, inputs, dots, result)
+        given = problem, inputs, dots, result
+        moving = rule(*(kkt.subproblem(*given) if problem.constrained else given))
     return result, dataclasses.replace(jax.tree.map(tangents.no_change, result), **moving)
 
 
@@ -83,9 +85,9 @@ def _exact(problem: Problem, inputs: Inputs, dots: Inputs, result: Result) -> di
     at = _at_solution(problem, inputs, dots, result)
     x_dot, value_dot = at.moved(dots, hessian.solve)
     from_start = [0 * dot for dot in tangents.filled(dots.start, at.x)]
-    x_dot = _if_solved(result.success, vectors.add(x_dot, from_start))
-    ignored = sum(leaf.real.sum().astype(result.fun.dtype) for leaf in from_start)
-    return at.fields(dots, x_dot, _if_solved(result.success, [value_dot + ignored])[0])
+    ignored: Any = sum(leaf.real.sum().astype(result.fun.dtype) for leaf in from_start)
+    x_dot = _if_solved(result.success, tangents.tied(ignored, x_dot))
+    return at.fields(result, dots, x_dot, _if_solved(result.success, [value_dot + ignored])[0])
 
 
 def _approximate(
@@ -98,7 +100,7 @@ def _approximate(
     data, x, active = finite.borrowed(usable, own)
     at = at._replace(inputs=at.inputs._replace(**data), x=x, active=active)
     solve = functools.partial(approximate.solve, options, inputs, result)
-    return finite.parts(at.fields(dots, *at.moved(dots, solve, result.state[1])), usable)
+    return finite.parts(at.fields(result, dots, *at.moved(dots, solve, result.state[1])), usable)
 
 
 class _Solution(NamedTuple):
@@ -114,7 +116,7 @@ class _Solution(NamedTuple):
     @property
     def join(self) -> Join:
         """Differences take their steps from the size of each array, so its leaves stay apart."""
-        if self.problem.forward is not None:
+        if self.problem.forward is not None or self.problem.constrained:
             return joining.of_none(self.x)
         return joining.plan(self.x, self.inputs.method.dense)
 
@@ -140,20 +142,47 @@ class _Solution(NamedTuple):
             x_dot = active.pick(of_bounds or vectors.zeros_like(x), x_dot)
         return x_dot, tied([direct.value])[0]
 
-    def fields(self, dots: Inputs, x_dot: Vector, value_dot: Scalar) -> dict[str, Any]:
+    def fields(self, _: Result, dots: Inputs, x_dot: Vector, value_dot: Scalar) -> dict[str, Any]:
         """The tangents of a result."""
         total = tangents.of_evaluation(self.problem, self.x, self.inputs, dots, x_dot)
         jac = [leaf.conj() for leaf in total.gradient]
         return {"x": x_dot, "fun": value_dot, "jac": jac, "aux": total.aux}
 
 
+class _Constrained(_Solution):
+    """The minimum of the last subproblem. Its multipliers move as a further unknown."""
+
+    def moved(
+        self,
+        dots: Inputs,
+        solve: Callable[[Local, Vector], Vector],
+        estimate: Estimate | None = None,
+    ) -> tuple[Vector, Scalar]:
+        *_, multipliers, penalties = self.inputs.data
+        problem, inputs = kkt.saddle(self.problem, self.inputs)
+        z, inactive = [*self.x, multipliers], jnp.zeros_like(multipliers, bool)
+        active = self.active and Active([*self.active.mask, inactive], z, None)
+        of_bounds = self.of_bounds and [*self.of_bounds, jnp.zeros_like(multipliers)]
+        inverse = functools.partial(solve, self.around(estimate))
+        whole = functools.partial(kkt.solve, inverse, penalties, estimate is None)
+        return _Solution(problem, inputs, z, active, of_bounds).moved(dots, whole)
+
+    def fields(
+        self, result: Result, dots: Inputs, z_dot: Vector, value_dot: Scalar
+    ) -> dict[str, Any]:
+        plain = _Solution(self.problem, kkt.without_constraints(self.inputs), self.x)
+        multipliers = lagrangian.shaped_like(result.multipliers, z_dot[-1])
+        return plain.fields(result, dots, z_dot[:-1], value_dot) | {"multipliers": multipliers}
+
+
 def _at_solution(problem: Problem, inputs: Inputs, dots: Inputs, result: Result) -> _Solution:
+    kind = _Constrained if problem.constrained else _Solution
     if inputs.box is None:
-        return _Solution(problem, inputs, result.x)
+        return kind(problem, inputs, result.x)
     gtol = jnp.asarray(inputs.limits.tolerance(result.fun.astype(inputs.limits.gtol.dtype)))
     active = local.active_set(problem, inputs, result.x, result.jac, gtol, dots.box)
     inputs = inputs._replace(box=inputs.box.including(active.x))
-    return _Solution(problem, inputs, active.x, active._replace(x_dot=None), active.x_dot)
+    return kind(problem, inputs, active.x, active._replace(x_dot=None), active.x_dot)
 
 
 def _if_solved(success: Scalar, tangent: Vector) -> Vector:

@@ -69,6 +69,11 @@ class Auto(Recipe):
 _DENSE = broyden.Broyden(_INTERPOLATING, broyden.self_scaled_broyden, 10.0, learns_scaling=True)
 
 
+def work_with_constraints(x: Vector, work: float) -> float:
+    """Each active constraint adds a large eigenvalue, so a long memory pays even if f is cheap."""
+    return max(work, _COSTLY + _COST_OF_LONG * vectors.size(x))
+
+
 def _limited(pairs: int) -> Method:
     usual = LBFGS(_INTERPOLATING, pairs, learns_scaling=True)
     if pairs >= _LONGEST:

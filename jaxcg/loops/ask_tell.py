@@ -24,7 +24,8 @@ from jaxcg.loops import joined
 from jaxcg.problem import apart, functions
 from jaxcg.problem.call import Call
 from jaxcg.programs.program import Context, Program, Source, Types, program
-from jaxcg.solver import iteration, stored
+from jaxcg.solver import iteration, line, stored
+from jaxcg.solver.lagrangian import Parts
 from jaxcg.solver.records import Wanted
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import NO_OBJECTIVE, Evaluation, Solver, State
@@ -46,6 +47,7 @@ class News(NamedTuple):
     between_phases: int  # Whether the phase has yet to make its first evaluation.
     nit: int
     nfev: int
+    probing: int  # Whether the next evaluation is at a point that the run will not go to.
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +60,10 @@ class Start:
     wanted: Wanted = dataclasses.field(metadata={"static": True})
     earlier: Result | None = None
     here: Evaluation | None = None  # The evaluation at x₀, if a stored state is continued.
+    parts: Parts | None = None  # With constraints. Only their types are used.
+
+    def like(self, x: Vector) -> Evaluation:
+        return Evaluation(self.value, x, None, self.parts).with_gradients(lambda _: x)
 
 
 def started(call: Call, watched: bool) -> "AskTell | None":
@@ -75,11 +81,14 @@ def started(call: Call, watched: bool) -> "AskTell | None":
     value = np.zeros((), objective.shapes.value.dtype)
     precondition = functions.lifted_preconditioner(given.preconditioner, given.x0, x)
     dtype = vectors.real_dtype(value.dtype, *(leaf.dtype for leaf in x))
-    rules = call.rules.fit(x, precondition is not None, dtype, objective.work, call.earlier)
+    parts = objective.shapes.with_gradients(lambda _: []).parts
+    known = objective.work, call.earlier, parts is not None
+    rules = call.rules.fit(x, precondition is not None, dtype, *known)
     solver = Solver(NO_OBJECTIVE, precondition, *rules, call.limits, call.box)
     earlier = jax.tree.map(lambda a: a if pytrees.is_array(a) else np.asarray(a), call.earlier)
     wanted = Wanted(call.history, call.keep_state, watched)
-    start = Start(solver, call.start, value, join, wanted, earlier)
+    parts = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), parts)
+    start = Start(solver, call.start, value, join, wanted, earlier, parts=parts)
     return AskTell(start, objective.evaluate, shapes.evaluations_before_fusing(x, objective.work))
 
 
@@ -90,7 +99,7 @@ class AskTell:
     """
 
     def __init__(
-        self, start: Start, evaluate: Callable[[Vector], Evaluation], fuses_after: float = math.inf
+        self, start: Start, evaluate: Callable[..., Evaluation], fuses_after: float = math.inf
     ) -> None:
         self._evaluate, self._fuses_after = evaluate, fuses_after
         self._resumed = stored.resumes(start.earlier, start.solver.box)
@@ -104,10 +113,8 @@ class AskTell:
         self._aux: Any = None
         if self._resumed:
             box, x0 = start.solver.box, list(map(jnp.asarray, start.x0))
-            value, gradient, self._aux = evaluate(
-                self._join.together(box.moved_in(x0) if box else x0)
-            )
-            start = dataclasses.replace(start, here=Evaluation(value, gradient, None))
+            here = evaluate(self._join.together(box.moved_in(x0) if box else x0))
+            start, self._aux = dataclasses.replace(start, here=here._replace(aux=None)), here.aux
         self._prepare(start)
         self._solver, self._state, *asked = self._found[_init](start)
         self._hear(*asked)
@@ -129,9 +136,9 @@ class AskTell:
     def advance(self) -> None:
         """Run to the end of a line search or of a curvature check."""
         while not self.finished:
-            evaluation = self._evaluate(self._x)
+            evaluation = self._evaluate(*self._asked)
             if evaluation.aux is not None:
-                self._aux = evaluation.aux if self._probing is None else self._aux
+                self._aux = self._aux if self._news.probing else evaluation.aux
                 evaluation = evaluation._replace(aux=None)
             self._tell(evaluation)
             if self._news.between_phases:
@@ -172,18 +179,18 @@ class AskTell:
 
     def _tell(self, evaluation: Evaluation) -> None:
         if self._probing is None:
-            self._state, *asked = self._call(_step, self._x, evaluation)
+            self._state, *asked = self._call(_step, self._asked[0], evaluation)
         else:
-            self._probing, *asked = self._call(_probe, self._probing, self._x, evaluation)
+            self._probing, *asked = self._call(_probe, self._probing, self._asked[0], evaluation)
         self._hear(*asked)
 
-    def _hear(self, x: Vector, news: jax.Array) -> None:
-        self._x, self._news = x, News(*np.asarray(news).tolist())
+    def _hear(self, asked: tuple, news: jax.Array) -> None:
+        self._asked, self._news = asked, News(*np.asarray(news).tolist())
         while self._news.phase == _CHECK and (self._probing is None or not self._news.wants_more):
             if self._probing is None:
-                self._probing, self._x, news = self._call(_enter_check)
+                self._probing, self._asked, news = self._call(_enter_check)
             else:
-                self._state, self._x, news = self._call(_conclude, self._probing)
+                self._state, self._asked, news = self._call(_conclude, self._probing)
                 self._probing = None
             self._news = News(*np.asarray(news).tolist())
 
@@ -205,8 +212,8 @@ class AskTell:
 
         A run with a gtol may never need the curvature check.
         """
-        solver, state, x, _ = self._program(_init, start).shapes
-        evaluation = Evaluation(start.value, x, None)
+        solver, state, (x, *_), _ = self._program(_init, start).shapes
+        evaluation = start.like(x)
         self._program(_step, solver, state, x, evaluation)
         if not start.solver.limits.has_gtol:
             probing, *_ = self._program(_enter_check, solver, state).shapes
@@ -249,15 +256,14 @@ class _Reader:
     join: Join
 
 
-def _init(start: Start) -> tuple[Packed, Packed, Vector, jax.Array]:
+def _init(start: Start) -> tuple[Packed, Packed, tuple, jax.Array]:
     solver, earlier, here = start.solver, start.earlier, start.here
     if earlier is not None:
         solver = solver._replace(limits=solver.limits.after(earlier.nit, earlier.nfev))
     if here is not None:
-        solver = solver._replace(evaluate=lambda _: joined.state(start.join.apart, here))
+        solver = solver._replace(evaluate=lambda *_: joined.state(start.join.apart, here))
     x0 = [lax.convert_element_type(leaf, leaf.dtype) for leaf in start.x0]
-    like = Evaluation(start.value, x0, None)
-    solver, state = joined.init(start.join, solver, x0, like, start.wanted, earlier)
+    solver, state = joined.init(start.join, solver, x0, start.like(x0), start.wanted, earlier)
     solver = solver._replace(evaluate=NO_OBJECTIVE)
     return packed(solver), packed(state), *_asked(solver, state)
 
@@ -306,10 +312,15 @@ def _read(given: Packed, run: Packed, reader: _Reader) -> Any:
     return reader.function(reader.join, given.unpacked(), run.unpacked())
 
 
-def _asked(solver: Solver, state: State, told: bool = False) -> tuple[Vector, jax.Array]:
+def _asked(solver: Solver, state: State, told: bool = False) -> tuple[tuple, jax.Array]:
+    """The arguments of the next evaluation, and the news."""
     now, untouched = state.progress, (state.trial.search.trials == 0) & (not told)
-    news = now.phase, iteration.wants_more(solver, state), untouched, now.nit, now.nfev
-    return iteration.ask(solver, state), packed(list(map(jnp.asarray, news))).words[0]
+    probing = state.probing is not None or (
+        state.dual is not None and ~line.wants_more(solver, state)
+    )
+    news = now.phase, iteration.wants_more(solver, state), untouched, now.nit, now.nfev, probing
+    asked = iteration.ask(solver, state), *state.subproblem
+    return asked, packed(list(map(jnp.asarray, news))).words[0]
 
 
 # For each function, the argument whose buffer is donated to the result.

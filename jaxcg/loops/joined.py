@@ -24,7 +24,7 @@ def init(
     if join.idle or stored.resumes(earlier, given.box):
         return joined, state(join.together, iteration.init(given, x0, like, wanted, earlier))
     x0 = join.together(x0)
-    new = iteration.init(joined, x0, like._replace(gradient=x0), wanted, earlier)
+    new = iteration.init(joined, x0, like.with_gradients(lambda _: x0), wanted, earlier)
     # The checksum is stored, so it must not depend on what is joined.
     return joined, new._replace(box_checksum=given.box and given.box.checksum())
 
@@ -43,9 +43,8 @@ def result(join: Join, joined: Solver, end: State) -> Result:
 
 
 def solver(join: Join, given: Solver, x: Vector) -> Solver:
-    def evaluate(x: Vector) -> Evaluation:
-        evaluation = given.evaluate(join.for_caller(x))
-        return evaluation._replace(gradient=join.together(evaluation.gradient))
+    def evaluate(x: Vector, *subproblem: jax.Array) -> Evaluation:
+        return given.evaluate(join.for_caller(x), *subproblem).with_gradients(join.together)
 
     if join.idle:
         return given
@@ -71,7 +70,7 @@ def state(change: Callable[[Vector], Vector], given: T) -> T:
 
     def node(part: Any) -> Any:
         if isinstance(part, Evaluation):
-            return part._replace(gradient=change(part.gradient))
+            return part.with_gradients(change)
         if isinstance(part, Result):
             return dataclasses.replace(with_gradient_like(part, change), x=change(part.x))
         return change(part) if isinstance(part, list) else part

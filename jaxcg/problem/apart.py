@@ -1,6 +1,7 @@
 """The objective as a program of its own, to be called from Python at each evaluation."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jaxcg import pytrees
 from jaxcg.backend import joining, target
 from jaxcg.backend.joining import Join
 from jaxcg.backend.vectors import Vector
-from jaxcg.problem import caching, work
+from jaxcg.problem import augmented, caching, work
 from jaxcg.problem.call import Call
 from jaxcg.problem.objective import traced_objective
 from jaxcg.programs.program import Types
@@ -26,32 +27,32 @@ class Apart(NamedTuple):
     Its unknowns and its gradient have their small leaves concatenated.
     """
 
-    evaluate: Callable[[Vector], Evaluation]
+    evaluate: Callable[..., Evaluation]  # As in `Solver`.
     shapes: Evaluation
     work: float
 
 
 def objective(call: Call, join: Join) -> Apart | None:
     """The separately compiled objective, or `None` if its results lie on other devices."""
-    parts = call.objective._replace(args=()), penalty.weights_of(call.box)
+    parts = call.objective._replace(args=()), penalty.weights_of(call.box), call.sides
     arrays, layout = pytrees.split(parts, pytrees.is_array)
     leaves = Types.of(call.start).shapes()
     inner = joining.of_none(leaves) if join.is_cut_on_host else join
-    x = inner.joined_shapes(leaves)
+    x, blank = inner.joined_shapes(leaves), augmented.blank(call.sides)
 
     def bind(jitted: Any, arrays: list[Any], args: list[Any]) -> Apart | None:
-        shapes, cost = jitted.eval_shape(arrays, args, x)
+        shapes, cost = jitted.eval_shape(arrays, args, x, *blank)
         if jax.device_count() > 1:
-            places = jitted.lower(arrays, args, x).compile().output_shardings
+            places = jitted.lower(arrays, args, x, *blank).compile().output_shardings
             if not all(map(target.is_on_device, jax.tree.leaves(places))):
                 return None
         arrays, args = jax.tree.map(_on_device, (arrays, args))
 
-        def evaluate(x: Vector) -> Evaluation:
+        def evaluate(x: Vector, *subproblem: jax.Array) -> Evaluation:
             if inner is join:
-                return jitted(arrays, args, x)[0]
-            found = jitted(arrays, args, join.apart_on_host(x))[0]
-            return found._replace(gradient=join.together_on_host(found.gradient))
+                return jitted(arrays, args, x, *(subproblem or blank))[0]
+            found = jitted(arrays, args, join.apart_on_host(x), *(subproblem or blank))[0]
+            return found.with_gradients(join.together_on_host)
 
         return Apart(evaluate, shapes, cost.operations)
 
@@ -69,14 +70,13 @@ class _Evaluate:
     layout: Layout
     join: Join
 
-    def __call__(self, arrays: Any, args: Any, x: Vector) -> tuple[Evaluation, _Cost]:
-        given, weights = self.layout.fill(arrays)
-        evaluate = penalty.on_evaluation(weights, given._replace(args=args).evaluate)
-        x = self.join.for_caller(x)
-        replay, data = traced_objective(evaluate, x, autodiff=not given.jac)
-        value, gradient, aux = replay(x, data)
+    def __call__(self, arrays: Any, args: Any, x: Vector, *more: Any) -> tuple[Evaluation, _Cost]:
+        given, *terms = self.layout.fill(arrays)
+        evaluate = functools.partial(augmented.evaluate, given._replace(args=args), *terms)
+        z = [*self.join.for_caller(x), *more]
+        replay, data = traced_objective(evaluate, z, autodiff=not given.jac)
         cost = _Cost(work.operations(replay.jaxpr))
-        return Evaluation(value, self.join.together(gradient), aux), cost
+        return replay(z, data).with_gradients(self.join.together), cost
 
 
 def _on_device(leaf: Any) -> Any:

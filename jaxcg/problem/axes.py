@@ -39,8 +39,8 @@ def _of_unknowns(x0: Any, x_axes: Any) -> list[int]:
     return [axis for leaf, axis in pairs if pytrees.is_unknown(leaf)]
 
 
-def of_call(call: Call, x0: Any, in_axes: Any) -> tuple[tuple[int, ...], int]:
-    """An axis for each leaf of the call, and the size of the batch."""
+def of_call(call: Call, x0: Any, in_axes: Any) -> tuple[tuple[int, ...], dict[str, int]]:
+    """An axis for each leaf of the call, and the length of each that is mapped."""
     args, in_axes = call.objective.args, _listed(call, in_axes)
     sizes: dict[str, int] = {}
     x_axes = _spread("x0", x0, in_axes[0], sizes)
@@ -65,7 +65,7 @@ def of_call(call: Call, x0: Any, in_axes: Any) -> tuple[tuple[int, ...], int]:
     )
     # The places of the unknowns in the objective's x0 hold no arrays.
     both = zip(jax.tree.leaves(call), jax.tree.leaves(axes), strict=True)
-    return tuple(axis if pytrees.is_array(leaf) else SHARED for leaf, axis in both), _size(sizes)
+    return tuple(axis if pytrees.is_array(leaf) else SHARED for leaf, axis in both), sizes
 
 
 def member(call: Call, axes: tuple[int, ...]) -> Call:
@@ -82,8 +82,10 @@ def _in_one(leaf: Any, axis: int) -> Any:
     return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def carried_over(call: Call, axes: tuple[int, ...], lifted: Call) -> tuple[int, ...]:
-    """The axes for the lifted call, whose arrays outside its programs are those of the call."""
+def carried_over(
+    call: Call, axes: tuple[int, ...], lifted: Call, sizes: dict[str, int]
+) -> tuple[int, ...]:
+    """The axes for the lifted call. Outside its programs and sides it has the call's arrays."""
     if not isinstance(lifted.objective.fun, Program):
         return axes
     pairs = zip(jax.tree.leaves(call), axes, strict=True)
@@ -93,11 +95,13 @@ def carried_over(call: Call, axes: tuple[int, ...], lifted: Call) -> tuple[int, 
     tree = tree._replace(objective=(args, tree.objective.x0))
     remaining = (each.axis for each in jax.tree.leaves(tree) if pytrees.is_array(each.leaf))
     found: list[int] = []
-    for node in jax.tree.leaves(lifted, is_leaf=lambda node: isinstance(node, Program)):
+    bare = lifted._replace(sides=None)
+    for node in jax.tree.leaves(bare, is_leaf=lambda node: isinstance(node, Program)):
         found += (
             [next(remaining)] if pytrees.is_array(node) else [SHARED] * len(jax.tree.leaves(node))
         )
-    return tuple(found)
+    rows = jax.tree.map(lambda side: 0 if side.ndim > 1 else None, lifted.sides)
+    return (*found, *jax.tree.leaves(_spread("constraints", lifted.sides, rows, sizes)))
 
 
 @dataclasses.dataclass
@@ -144,17 +148,17 @@ def _spread(name: str, tree: Any, prefix: Any, sizes: dict[str, int], most: int 
     return jax.tree.map_with_path(checked, tree, whole)
 
 
-def _size(sizes: dict[str, int]) -> int:
+def size(sizes: dict[str, int]) -> int:
     if not sizes:
         raise ValueError(
             "Nothing is batched. Give x0 or an argument an array with a row for each problem, "
             "and name that axis in in_axes. A list in args must go through np.asarray first."
         )
-    (first, size), *others = sizes.items()
+    (first, length), *others = sizes.items()
     for label, other in others:
-        if other != size:
+        if other != length:
             raise ValueError(
-                f"The batch has no one size: {first} has {size}, but {label} has {other}. "
+                f"The batch has no one size: {first} has {length}, but {label} has {other}. "
                 "To share an array between the members, give None for it in in_axes."
             )
-    return size
+    return length

@@ -1,4 +1,4 @@
-"""Read the caller's `bounds`, in any of its forms, and `l1`, which is shaped like one side."""
+"""Read the caller's `bounds`, in any of its forms, and what is shaped like their sides."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -27,7 +27,7 @@ A tuple of two arrays is always (lower, upper), and so is scipy.optimize.Bounds(
 
 
 _LOWER, _UPPER, _L1 = "lower bounds", "upper bounds", "weights in l1"
-_MISSING = {_LOWER: -np.inf, _UPPER: np.inf, _L1: 0.0}
+_MISSING = {"lower": -np.inf, "upper": np.inf, "weights": 0.0}  # By the first word of a name.
 
 
 def read(
@@ -51,6 +51,25 @@ def read(
     pairs = [_in_dtype(*each) for each in zip(lower, upper, like, strict=True)]
     weights = None if l1 is None else list(map(_weight, leaves(_L1, l1), like))
     return Box([low for low, _ in pairs], [high for _, high in pairs], weights)
+
+
+def of_constraint(name: str, given: Any, values: Any, dtype: Any, batched: bool) -> list[Any]:
+    """The two sides and the shape of each leaf of a constraint's values."""
+    like = [jax.ShapeDtypeStruct(leaf.shape, dtype) for leaf in jax.tree.leaves(values)]
+    places = jax.tree.map(lambda _: 0.0, values)
+
+    def leaves(label: str, side: Any) -> Iterator[Any]:
+        for each, shape in zip(_by_leaf(label, side, places, "its values"), like, strict=True):
+            yield _rounded(_shaped(label, each, shape, batched, "values"), dtype, 0)
+
+    sides = (
+        leaves(f"lower sides of {name}", given.lower),
+        leaves(f"upper sides of {name}", given.upper),
+    )
+    found = list(zip(*sides, (leaf.shape for leaf in like), strict=True))
+    for low, high, _ in found:
+        _check(low, high, f"sides of {name}")
+    return found
 
 
 def _weight(given: Any, like: Any) -> Any:
@@ -144,7 +163,7 @@ def _array(numbers: Any, dtype: Any) -> Any:
         return array.astype(jax.dtypes.canonicalize_dtype(dtype)) if plain else array
 
 
-def _by_leaf(name: str, side: Any, x0: Any) -> list[Any]:
+def _by_leaf(name: str, side: Any, x0: Any, what: str = "x0") -> list[Any]:
     """An entry for each of the unknown leaves, from a prefix of the pytree."""
 
     def spread(side: Any, node: Any) -> list[Any]:
@@ -158,8 +177,8 @@ def _by_leaf(name: str, side: Any, x0: Any) -> list[Any]:
             {type(side), type(node)} <= {list, tuple} and len(side) == len(node)
         ):
             raise ValueError(
-                f"The {name} must be shaped like x0 or a prefix of it, with None for a part "
-                f"that has none. x0 has {wanted} where they have {kind}."
+                f"The {name} must be shaped like {what} or a prefix of that, with None for a part "
+                f"that has none. There is {wanted} where they have {kind}."
             )
         return [leaf for pair in zip(sides, nodes, strict=True) for leaf in spread(*pair)]
 
@@ -170,9 +189,9 @@ def _children(node: Any) -> tuple[list[Any], Any]:
     return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
 
 
-def _shaped(name: str, side: Any, like: Any, batched: bool) -> Any:
+def _shaped(name: str, side: Any, like: Any, batched: bool, what: str = "unknowns") -> Any:
     """One side of the bounds, with rank 0, the rank of the unknowns or, in a batch, one more."""
-    missing = _MISSING[name]
+    missing = _MISSING[name.split()[0]]
     if isinstance(side, list | tuple | None):
         side = jax.tree.map(
             lambda end: missing if end is None else end, side, is_leaf=lambda e: e is None
@@ -188,7 +207,7 @@ def _shaped(name: str, side: Any, like: Any, batched: bool) -> Any:
     ):
         rows = f" For a row for each member, give them the shape (members, *{like.shape})."
         raise ValueError(
-            f"The {name} have shape {side.shape}, which does not fit unknowns of shape "
+            f"The {name} have shape {side.shape}, which does not fit {what} of shape "
             f"{like.shape}.{rows if batched else ''}"
         )
     return side.reshape((1,) * (rank - side.ndim) + side.shape) if side.ndim else side
@@ -200,8 +219,7 @@ def _in_dtype(lower: Any, upper: Any, like: Any) -> tuple[Any, Any]:
     Bounds that are not traced are also checked.
     """
     dtype = jax.dtypes.canonicalize_dtype(like.dtype)
-    if not any(internals.is_traced(side) for side in (lower, upper)):
-        _check(lower, upper)
+    _check(lower, upper)
     low, high = _rounded(lower, dtype, np.inf), _rounded(upper, dtype, -np.inf)
     if low is lower and high is upper:
         return low, high
@@ -213,7 +231,9 @@ def _in_dtype(lower: Any, upper: Any, like: Any) -> tuple[Any, Any]:
         return tuple(xp.where(pinched, _rounded(lower, dtype, 0), side) for side in (low, high))
 
 
-def _check(lower: Any, upper: Any) -> None:
+def _check(lower: Any, upper: Any, name: str = "bounds") -> None:
+    if any(map(internals.is_traced, (lower, upper))):
+        return
     if not all(getattr(side, "is_fully_addressable", True) for side in (lower, upper)):
         return
     lower, upper = np.broadcast_arrays(*(np.asarray(side, float) for side in (lower, upper)))
@@ -222,7 +242,7 @@ def _check(lower: Any, upper: Any) -> None:
         place = np.unravel_index(wrong.argmax(), wrong.shape)
         where = f" at index {tuple(map(int, place))}" if place else ""
         raise ValueError(
-            f"No point lies within the bounds: lower is {lower[place]} and upper is {upper[place]}"
+            f"No point lies within the {name}: lower is {lower[place]} and upper is {upper[place]}"
             f"{where}. For no bound, use None or an infinity."
         )
 

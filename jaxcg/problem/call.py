@@ -11,14 +11,16 @@ from jaxcg import checks, pytrees
 from jaxcg.backend import vectors
 from jaxcg.backend.scalars import Number, as_dtype
 from jaxcg.backend.vectors import Vector
-from jaxcg.directions import names
+from jaxcg.directions import auto, names
 from jaxcg.directions.method import Method, Recipe
 from jaxcg.linesearch.conditions import LineSearch, line_search
 from jaxcg.problem import starts
 from jaxcg.problem.caching import call_compiled, is_jitted
+from jaxcg.problem.constraints import read as read_constraints
 from jaxcg.problem.objective import Objective
 from jaxcg.solver import stored
 from jaxcg.solver.box import Box
+from jaxcg.solver.lagrangian import Sides
 from jaxcg.solver.limits import Limits, make_limits
 from jaxcg.solver.result import Result
 
@@ -38,8 +40,10 @@ class Rules(NamedTuple):
         dtype: Any,
         work: float | None = 0,
         earlier: Result | None = None,
+        constrained: bool = False,
     ) -> tuple[Method, LineSearch]:
         recipe = names.method(self.method) if isinstance(self.method, str) else self.method
+        work = auto.work_with_constraints(x, work or 0) if constrained else work
         method, search = recipe.fit(x, preconditioned, work), self.linesearch
         if earlier is not None:
             choices = method, *recipe.alternatives(x, preconditioned)
@@ -47,7 +51,10 @@ class Rules(NamedTuple):
         search = line_search(search) if isinstance(search, str) else search
         if search is not None and search.caps_only:
             search = method.linesearch.with_caps_of(search)
-        return as_dtype((method, search or method.linesearch), dtype)
+        search = search or method.linesearch
+        if constrained:  # The constraints are not known at a point that was not evaluated.
+            search = dataclasses.replace(search, interpolate=False)
+        return as_dtype((method, search), dtype)
 
 
 class Call(NamedTuple):
@@ -60,6 +67,7 @@ class Call(NamedTuple):
     keep_state: bool
     box: Box | None = None
     derivative: Any = None  # The options of an approximate derivative, or `None` for the exact one.
+    sides: Sides | None = None  # Those of the constraints, once they have been traced.
 
     def compiled(self, function: Callable[..., Any], *more: Any, **how: Any) -> Any:
         """`function(call, *more)`, compiled once for calls that differ only in their numbers."""
@@ -89,6 +97,7 @@ def checked(
     preconditioner: Callable[[Any], Any] | None,
     history: int | None,
     keep_state: bool,
+    constraints: Any = None,
 ) -> tuple[Call, Any]:
     """The call, and the starting point in the caller's structure."""
     if not callable(fun):
@@ -97,11 +106,10 @@ def checked(
         raise TypeError(f"jac must be a function, True, or None for autodiff, but got {jac!r}.")
     check_preconditioner(preconditioner)
     length = checks.count("history", history or 0, least=0, meaning="iterates to record")
-    earlier = None
+    earlier, constraints = None, read_constraints(constraints)
     if isinstance(x0, Result):
-        gradient = None if x0.state is None else pytrees.unknowns(x0.jac)
-        x0, earlier = x0.x, dataclasses.replace(x0, x=None, jac=gradient, aux=None, report=None)
-        stored.require_readable(earlier.state)
+        stored.require_readable(x0.state)
+        x0, earlier = x0.x, _to_continue(x0, constraints is not None)
     else:
         x0 = starts.read(x0)
     start = pytrees.unknowns(x0)
@@ -112,11 +120,23 @@ def checked(
     places = pytrees.with_unknowns(x0, [0.0] * len(start))
     args = args if isinstance(args, tuple) else (args,)
     fun, jac = (_in_callers_order(each, (x0, *args)) for each in (fun, jac))
-    objective = Objective(fun, jac or False, bool(has_aux), preconditioner, args, places)
+    objective = Objective(
+        fun, jac or False, bool(has_aux), preconditioner, args, places, constraints
+    )
     rules = checked_rules(method, linesearch, dtype)
     call = Call(objective, start, rules, limits, earlier, length, bool(keep_state))
     require_room_for_history(call.history, call.limits.gtol.dtype)
     return call, x0
+
+
+def _to_continue(result: Result, constrained: bool) -> Result:
+    """The part of a result that a further run reads."""
+    if (result.multipliers is not None) != constrained:  # Its state is of another kind.
+        result = dataclasses.replace(result, state=None, multipliers=None)
+    gradient, report = None if result.state is None else pytrees.unknowns(result.jac), None
+    if result.multipliers is not None and result.report is not None:  # For its penalties.
+        report = dataclasses.replace(result.report, undetermined=None, jac_given=False)
+    return dataclasses.replace(result, x=None, jac=gradient, aux=None, report=report)
 
 
 def require_room_for_history(length: int, dtype: Any, members: int = 1) -> None:

@@ -68,12 +68,12 @@ def arguments(args: Any, converted: bool, conversions: Conversions) -> Any:
             return sparse.SparseMatrix(part)
         if is_table(part) or _is_wide_array(part):
             return tables.stand_in(part, conversions)
-        if _is_numbers(part):
+        if is_numbers(part):
             indices = all(map(_is_integer, jax.tree.leaves(part)))
             return tables.stand_in(part, conversions) if indices else _Numbers(part)
         return np.float64(part) if as_floats and _is_integer(part) else part
 
-    return jax.tree.map(node, args, is_leaf=_is_numbers if converted else None)
+    return jax.tree.map(node, args, is_leaf=is_numbers if converted else None)
 
 
 def present(args: Any) -> bool:
@@ -82,8 +82,8 @@ def present(args: Any) -> bool:
 
 
 def _has_objects(args: Any) -> bool:
-    nodes = jax.tree.leaves(args, _is_numbers)
-    return present(args) or any(_is_numbers(node) or _is_wide_array(node) for node in nodes)
+    nodes = jax.tree.leaves(args, is_numbers)
+    return present(args) or any(is_numbers(node) or _is_wide_array(node) for node in nodes)
 
 
 def _is_integer(leaf: Any) -> bool:
@@ -94,11 +94,11 @@ def _is_wide_array(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray) and integers.are_wide(leaf)
 
 
-def _is_numbers(node: Any) -> bool:
+def is_numbers(node: Any) -> bool:
     if type(node) is not list or not node:
         return False
     scalars = (isinstance(item, numbers.Number) or getattr(item, "ndim", 1) == 0 for item in node)
-    return all(scalars) or all(map(_is_numbers, node))
+    return all(scalars) or all(map(is_numbers, node))
 
 
 class _Numbers(list):

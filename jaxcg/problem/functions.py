@@ -31,6 +31,7 @@ class Lifted(NamedTuple):
     args: list[Any]
     x0: Any
     jac: bool  # Whether the gradient is the caller's.
+    constraints: Program | None
 
     def evaluate(self, x: Vector) -> Evaluation:
         if self.whole is None and not self.jac:
@@ -39,6 +40,10 @@ class Lifted(NamedTuple):
 
     def value(self, x: Vector) -> tuple[jax.Array, Any]:
         return self._run(self.fun, x)
+
+    def constraint_values(self, x: Vector) -> Any:
+        assert self.constraints is not None
+        return self._run(self.constraints, x)
 
     def precondition(self, gradient: Vector) -> Vector:
         assert self.preconditioner is not None
@@ -58,24 +63,28 @@ def lifted(call: Call, member: Call | None = None, differentiable: bool = False)
     functions = [each for each in (given.fun, given.jac, given.preconditioner) if callable(each)]
     differentiable = differentiable or internals.tracing()
     if all(map(is_jitted, functions)) and not (
-        _own_rules(call.rules) or foreign.present(given.args)
+        _own_rules(call.rules) or foreign.present(given.args) or given.constraints
     ):
         return call
     x = [_shape(leaf) for leaf in like.start]
     with sharding.mesh_of((x, pytrees.split(like.objective.args, pytrees.is_array)[0])):
-        fun, whole = _lifted_objective(like.objective, x, differentiable)
+        fun, whole, constraints = _lifted_objective(like.objective, x, differentiable)
         preconditioner = lifted_preconditioner(given.preconditioner, given.x0, x)
         value = fun.code.jaxpr.outvars[0].aval
-        rules = lifted_rules(call.rules, vectors.real_dtype(value.dtype, *(v.dtype for v in x)))
+        dtype = vectors.real_dtype(value.dtype, *(leaf.dtype for leaf in x))
+        rules = lifted_rules(call.rules, dtype)
+    sides: Any = constraints and given.constraints.sides(
+        constraints.shapes, dtype, member is not None
+    )
     pairs = zip(*map(jax.tree.leaves, (given.args, like.objective.args)), strict=True)
     args = [leaf for leaf, member in pairs if foreign.is_traced(member)]
-    objective = Lifted(fun, whole, preconditioner, args, given.x0, bool(given.jac))
-    return call._replace(objective=objective, rules=rules)
+    objective = Lifted(fun, whole, preconditioner, args, given.x0, bool(given.jac), constraints)
+    return call._replace(objective=objective, rules=rules, sides=sides)
 
 
 def _lifted_objective(
     objective: Objective, x: list[Any], differentiable: bool
-) -> tuple[Program, Program | None]:
+) -> tuple[Program, Program | None, Program | None]:
     constants, start = pytrees.split(objective.x0, _is_array)
     arrays, layout = pytrees.split(objective.args, foreign.is_traced)
 
@@ -86,16 +95,26 @@ def _lifted_objective(
 
         return lift(function, x, arrays, constants, differentiable=rules)
 
+    def checked(part: Callable, converted: bool, rules: bool) -> tuple[Program, Conversions]:
+        found = program(part, converted, conversions := Conversions(), rules)
+        inputs = found.code.jaxpr.invars[: len(found.numbers) - len(found.code.places)]
+        conversions.require_same_meaning(found.code.jaxpr, tables=inputs)
+        return found, conversions
+
     def trace(converted: bool) -> tuple[Program, Program | None]:
-        part, conversions = Objective.evaluate if objective.jac else Objective.value, Conversions()
-        fun = program(part, converted, conversions, differentiable)
-        inputs = fun.code.jaxpr.invars[: len(fun.numbers) - len(fun.code.places)]
-        conversions.require_same_meaning(fun.code.jaxpr, tables=inputs)
+        part = Objective.evaluate if objective.jac else Objective.value
+        fun, conversions = checked(part, converted, differentiable)
         if objective.jac or not fun.code.custom_rules:
             return fun, None
         return fun, program(Objective.evaluate, converted, conversions, False)
 
-    return foreign.as_passed_or_converted(trace, objective.args)
+    def constraints(converted: bool) -> Program:
+        return checked(Objective.constraint_values, converted, True)[0]
+
+    return (
+        *foreign.as_passed_or_converted(trace, objective.args),
+        objective.constraints and foreign.as_passed_or_converted(constraints, objective.args),
+    )
 
 
 def lifted_preconditioner(preconditioner: Any, x0: Any, x: list[Any]) -> Program | None:

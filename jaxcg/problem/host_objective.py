@@ -61,6 +61,10 @@ class HostObjective:
             raise ValueError(f"jac must return shape {x.shape}, but it returned {gradient.shape}.")
         return self._penalized(x, value, gradient.reshape(x.shape))
 
+    def steps(self, x: np.ndarray, epsilon: float) -> np.ndarray:
+        usual = epsilon ** (1 / 3) * np.maximum(self._typical(), abs(x))
+        return np.broadcast_to(usual if self.eps is None else self.eps, x.shape)
+
     def _penalized(self, x: np.ndarray, value: Any, gradient: np.ndarray) -> tuple[Any, Any]:
         if self.l1 is None:
             return value, gradient
@@ -84,9 +88,8 @@ class HostObjective:
         if self._gradients.bit_count() == 1:
             self._without_effect.clear()
         epsilon, size = float(np.finfo(value.dtype).eps), abs(float(value))
-        usual = epsilon ** (1 / 3) * np.maximum(self._typical(), abs(x))
         lower, upper, _ = np.broadcast_arrays(self.lower, self.upper, x)
-        for i, step in enumerate(np.broadcast_to(usual if self.eps is None else self.eps, x.shape)):
+        for i, step in enumerate(self.steps(x, epsilon)):
             difference = functools.partial(self._difference, x, float(value), i, lower[i], upper[i])
             gradient[i], change, second = difference(step)
             if second > _ROUNDINGS * epsilon * size > 0:

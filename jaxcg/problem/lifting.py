@@ -49,6 +49,10 @@ class Program:
     code: Code = dataclasses.field(metadata={"static": True})
     numbers: list[Any]
 
+    @property
+    def shapes(self) -> Any:
+        return jax.tree.unflatten(self.code.outputs, [var.aval for var in self.code.jaxpr.outvars])
+
     def __call__(self, *inputs: Any) -> Any:
         jaxpr = self.code.opened()
         pairs = zip([*self.numbers, *jax.tree.leaves(inputs)], jaxpr.invars, strict=True)

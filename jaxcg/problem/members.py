@@ -56,10 +56,12 @@ def read(
         call = call._replace(box=bounds.read(given_bounds, x0, like, batched=True, l1=l1))
     args = axes.with_tables_as_arrays(call.objective.args, in_axes)
     call = call._replace(objective=call.objective._replace(args=args))
-    leaf_axes, size = axes.of_call(call, x0, in_axes)
+    leaf_axes, sizes = axes.of_call(call, x0, in_axes)
+    if sizes or call.objective.constraints is None:  # Or else only the sides may be batched.
+        axes.size(sizes)
     for leaf, axis in zip(jax.tree.leaves(call), leaf_axes, strict=True):
         if axis != axes.SHARED:
             integers.require_fit(leaf)
     with meshes.on_one_device() if splits(call, leaf_axes) else contextlib.nullcontext():
         traced = functions.lifted(call, axes.member(call, leaf_axes), differentiable)
-    return traced, axes.carried_over(call, leaf_axes, traced), size
+    return traced, axes.carried_over(call, leaf_axes, traced, sizes), axes.size(sizes)

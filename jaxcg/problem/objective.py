@@ -29,6 +29,10 @@ _ARGUMENTS = (
     "The objective is called as fun(x, *args), here with {count} args. Pass args as a tuple, and a "
     "method as method=.... With optax, pass a value_fn's other arguments to update by name."
 )
+_OF_CONSTRAINT = (
+    "A jaxcg.Constraint is called as fun(x, *args), with the objective's {count} args. SciPy's "
+    "kinds get none of them, but a dict may have its own."
+)
 
 
 class Objective(NamedTuple):
@@ -40,6 +44,7 @@ class Objective(NamedTuple):
     preconditioner: Callable[[Any], Any] | None
     args: tuple[Any, ...]
     x0: Any  # For its structure, and for the leaves that pass through.
+    constraints: Any = None  # A function of x and `args`.
 
     def evaluate(self, x: Vector) -> Evaluation:
         if self.jac is True:
@@ -55,6 +60,16 @@ class Objective(NamedTuple):
     def value(self, x: Vector) -> tuple[jax.Array, Any]:
         """The value and the aux. Only for an objective whose gradient comes from autodiff."""
         return self._unpack(self._call(self.fun, x))
+
+    def constraint_values(self, x: Vector) -> Any:
+        try:
+            return self.constraints(pytrees.with_unknowns(self.x0, x), *self.args)
+        except TypeError as error:
+            if isinstance(error, jax.errors.JAXTypeError):
+                error.add_note(_UNTRACEABLE.replace("the objective", "each constraint"))
+            elif "positional argument" in str(error):
+                error.add_note(_OF_CONSTRAINT.format(count=len(self.args)))
+            raise
 
     def precondition(self, gradient: Vector) -> Vector:
         assert self.preconditioner is not None
@@ -136,10 +151,11 @@ def traced_objective(
         raise TypeError(_UNCHECKED.format(axes=axes))
 
     def agreed(x: Vector) -> Evaluation:
-        value, gradient, aux = replay(x, data)
+        found = replay(x, data)
+        value, gradient = found[:2]
         alike = collectives.agree([value, *gradient], axes)
-        value, gradient = select(alike, (value, gradient), (jnp.nan, [jnp.nan] * len(x)))
-        return Evaluation(value, gradient, aux)
+        value, gradient = select(alike, (value, gradient), (jnp.nan, [jnp.nan] * len(gradient)))
+        return found._replace(value=value, gradient=gradient)
 
     return traced_once(agreed, x)
 

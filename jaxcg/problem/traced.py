@@ -1,8 +1,10 @@
 """A call after tracing: its functions in `Problem`, and all of its numbers in `Inputs`."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import lax
 
 from jaxcg import pytrees
@@ -10,7 +12,7 @@ from jaxcg.backend import sharding, vectors
 from jaxcg.backend.vectors import Vector
 from jaxcg.directions.method import Method
 from jaxcg.linesearch.conditions import LineSearch
-from jaxcg.problem import work
+from jaxcg.problem import augmented, work
 from jaxcg.problem.call import Call
 from jaxcg.problem.objective import Replay, traced_objective, traced_once
 from jaxcg.pytrees import Layout
@@ -19,7 +21,7 @@ from jaxcg.solver.box import Box
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.records import Wanted
 from jaxcg.solver.result import Result
-from jaxcg.solver.state import Estimate, Solver, State
+from jaxcg.solver.state import Estimate, Evaluation, Solver, State
 from jaxcg.watching.watcher import Watcher
 
 
@@ -49,13 +51,23 @@ class Problem(NamedTuple):
     def solver(self, inputs: Inputs) -> Solver:
         precondition = self.precondition
         return Solver(
-            lambda x: self.evaluate(x, inputs.data),
+            lambda x, *subproblem: self.evaluate([*x, *subproblem], inputs.data),
             None if precondition is None else lambda v: precondition(v, inputs.metric),
             inputs.method,
             inputs.linesearch,
             inputs.limits,
             inputs.box,
         )
+
+    @property
+    def constrained(self) -> bool:
+        return self.evaluate.shapes.parts is not None
+
+    def plain(self, inputs: Inputs, x: Vector) -> Evaluation:
+        """The evaluation of the objective alone."""
+        parts = self.evaluate.shapes.parts
+        zeros = [jnp.zeros(parts.residual.shape, parts.residual.dtype)] * 2 if parts else []
+        return self.evaluate([*x, *zeros], inputs.data)
 
     @property
     def wanted(self) -> Wanted:
@@ -71,7 +83,7 @@ class Problem(NamedTuple):
     def completed(self, inputs: Inputs, result: Result, estimate: Estimate) -> Result:
         # No aux is stored, and a continued run may end on its stored point.
         if result.aux is not None and stored.resumes(inputs.earlier, inputs.box):
-            result = dataclasses.replace(result, aux=self.evaluate(result.x, inputs.data).aux)
+            result = dataclasses.replace(result, aux=self.plain(inputs, result.x).aux)
         return self.with_estimate(result, estimate)
 
     def with_estimate(self, result: Result, estimate: Estimate) -> Result:
@@ -90,9 +102,11 @@ def trace(call: Call, watcher: Watcher | None) -> tuple[Problem, Inputs]:
     objective, earlier = call.objective, call.earlier
     start = [lax.convert_element_type(leaf, leaf.dtype) for leaf in call.start]  # No weak types.
     start = [sharding.on_mesh(leaf) for leaf in start]
-    weights = penalty.weights_of(call.box)
-    whole = penalty.on_evaluation(weights, objective.evaluate)
-    evaluate, data = traced_objective(whole, start, autodiff=not objective.jac)
+    terms, z = (
+        (objective, penalty.weights_of(call.box), call.sides),
+        start + augmented.blank(call.sides),
+    )
+    evaluate, data = traced_objective(partial(augmented.evaluate, *terms), z, not objective.jac)
     precondition = None
     metric: list[Any] = []
     if objective.preconditioner is not None:
@@ -100,13 +114,15 @@ def trace(call: Call, watcher: Watcher | None) -> tuple[Problem, Inputs]:
 
     dtype = vectors.real_dtype(evaluate.shapes.value.dtype, *(leaf.dtype for leaf in start))
     cost = work.operations(evaluate.jaxpr)
-    rules = call.rules.fit(start, precondition is not None, dtype, cost, earlier)
+    rules = call.rules.fit(
+        start, precondition is not None, dtype, cost, earlier, call.sides is not None
+    )
     limits = call.limits if earlier is None else call.limits.after(earlier.nit, earlier.nfev)
     constants, layout = pytrees.split(objective.x0, pytrees.is_array)
     forward = None
     read: list[Any] = []
     if not objective.jac and not work.has_reverse_mode(evaluate.jaxpr):
-        forward, read = traced_once(penalty.on_value(weights, objective.value), start)
+        forward, read = traced_once(partial(augmented.value, *terms), z)
         if not work.has_rules(forward.jaxpr):
             forward, read = None, []
     options = call.history, call.keep_state, watcher, layout, call.derivative is not None

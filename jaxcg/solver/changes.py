@@ -129,7 +129,7 @@ def continued(solver: Solver, fresh: State, earlier: Result) -> State:
     starts, given = stored.named({"start": fresh.start}), earlier.state or {}
     arrays = {n: a for n, a in given.items() if n in starts or not stored.is_of_start(n)}
     kept = stored.unpack(starts | arrays, fresh, "To start afresh from there, pass result.x as x0.")
-    here = solver.evaluate(fresh.x)
+    here = solver.evaluate(fresh.x, *map(jnp.zeros_like, fresh.subproblem))
     old = Evaluation(earlier.fun, [leaf.conj() for leaf in earlier.jac], None)
     same = ~differ(kept, fresh.x, old, here) & jnp.isin(
         earlier.status, jnp.array(_CUT_SHORT, "int32")
@@ -137,6 +137,10 @@ def continued(solver: Solver, fresh: State, earlier: Result) -> State:
     same &= (limits.maxiter > nit) & (limits.maxfev - nfev >= 3)
     if solver.box is not None:
         same &= kept.box_checksum == fresh.box_checksum
+    if here.parts is not None and kept.dual is not None:
+        now, then = here.parts.slack, given["slack"]
+        noise = _ROUNDINGS * kept.coarsest_epsilon * (kept.dual.sizes + abs(here.parts.constraints))
+        same &= ((now == then) | (abs(now - then) <= noise)).all()
 
     # The stored gradient is never trusted to show success: if it meets gtol, the run starts afresh.
     kept = arrival.at_trial(solver, kept, kept.trial.evaluation._replace(aux=here.aux))

@@ -15,6 +15,7 @@ ends it, and begins the next:
 
 A curvature check has vectors of its own, which the state holds only from `enter_check` to
 `advance`. So each function here traces either the line search or the check, never both.
+With constraints, `outer.py` follows each phase, and may add probes to its evaluations.
 """
 
 import dataclasses
@@ -30,7 +31,7 @@ from jaxcg.backend.scalars import Scalar, select
 from jaxcg.backend.vectors import Vector
 from jaxcg.linesearch import search as searches
 from jaxcg.linesearch.search import Outcome
-from jaxcg.solver import arrival, changes, check, line, records
+from jaxcg.solver import arrival, changes, check, line, outer, records, sizing
 from jaxcg.solver.records import Wanted
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import Evaluation, Solver, State, start
@@ -45,6 +46,8 @@ def init(
 ) -> State:
     """The state before the first evaluation, whose result will have the shapes of `like`."""
     state = start(solver, x0, like)
+    if like.parts is not None:
+        state = outer.begin(solver, state, earlier)
     if earlier is not None:
         state = changes.continued(solver, state, earlier)
     return records.begin(state, wanted, None if earlier is None else earlier.history)
@@ -146,27 +149,36 @@ def enter_check(solver: Solver, state: State) -> State:
 
 def wants_more(solver: Solver, state: State) -> Scalar:
     """Whether the phase needs another evaluation."""
-    return (line if state.probing is None else check).wants_more(solver, state)
+    return _phase(state).wants_more(solver, state)
 
 
 def ask(solver: Solver, state: State) -> Vector:
-    return (line if state.probing is None else check).point(solver, state)
+    return _phase(state).point(solver, state)
 
 
 def tell(solver: Solver, state: State, x: Vector, evaluation: Evaluation) -> State:
-    if state.probing is None:
-        return state._replace(trial=line.tell(solver, state, x, evaluation))
-    return state._replace(probing=check.tell(solver, state, x, evaluation))
+    if state.probing is not None:
+        return state._replace(probing=check.tell(solver, state, x, evaluation))
+    if state.dual is not None:
+        return sizing.tell(solver, state, x, outer.below_ceiling(state, evaluation))
+    return state._replace(trial=line.tell(solver, state, x, evaluation))
+
+
+def _phase(state: State) -> Any:
+    return check if state.probing is not None else line if state.dual is None else sizing
 
 
 def advance(solver: Solver, state: State) -> State:
     """End the phase, and begin the next."""
     if state.probing is not None:
-        return records.after_check(state._replace(probing=None), check.conclude(solver, state))
-    end = arrival.end_of_search(solver, state)
-    decision = line.judge(solver, state, end.value, end.norm, end.interpolated)
-    after = line.advance(solver, state, end, decision)
-    return records.after_search(state, end, decision.progress, after)
+        after = records.after_check(state._replace(probing=None), check.conclude(solver, state))
+    else:
+        held = solver if state.dual is None else outer.without_early_gtol(solver, state)
+        end = arrival.end_of_search(held, state)
+        decision = line.judge(held, state, end.value, end.norm, end.interpolated)
+        after = line.advance(held, state, end, decision)
+        after = records.after_search(state, end, decision.progress, after)
+    return after if state.dual is None else outer.after_phase(solver, state, after)
 
 
 def halt(state: State, reason: Scalar) -> State:
@@ -186,31 +198,31 @@ def halt(state: State, reason: Scalar) -> State:
 
 def evaluated(solver: Solver, state: State) -> State:
     x = ask(solver, state)
-    return tell(solver, state, x, solver.evaluate(x))
+    return tell(solver, state, x, solver.evaluate(x, *state.subproblem))
 
 
 def search(solver: Solver, state: State) -> State:
     """Run the trials of one line search. `advance` then concludes it."""
-    return _evaluations(solver, state, "trial", packing.loop_for_target())
+    return _evaluations(solver, state, ("trial", "dual"), packing.loop_for_target())
 
 
 @jax.named_scope("check")
 def run_check(solver: Solver, state: State) -> State:
     """Run a whole curvature check. If none is due, this evaluates nothing."""
-    return advance(solver, _evaluations(solver, enter_check(solver, state), "probing"))
+    return advance(solver, _evaluations(solver, enter_check(solver, state), ("probing",)))
 
 
 def _evaluations(
-    solver: Solver, state: State, field: str, loop: Callable = lax.while_loop
+    solver: Solver, state: State, fields: tuple[str, ...], loop: Callable = lax.while_loop
 ) -> State:
-    """A loop that carries only the field that a phase changes."""
+    """A loop that carries only the fields that a phase changes."""
 
-    def within(part: Any) -> State:
-        return state._replace(**{field: part})
+    def part_of(state: State) -> dict[str, Any]:
+        return {field: getattr(state, field) for field in fields}
 
     end = loop(
-        lambda part: wants_more(solver, within(part)),
-        lambda part: getattr(evaluated(solver, within(part)), field),
-        getattr(state, field),
+        lambda part: wants_more(solver, state._replace(**part)),
+        lambda part: part_of(evaluated(solver, state._replace(**part))),
+        part_of(state),
     )
-    return within(end)
+    return state._replace(**end)

@@ -64,10 +64,10 @@ def tell(solver: Solver, state: State, x: Vector, evaluation: Evaluation) -> Tri
 
 def judge(solver: Solver, state: State, value: Scalar, norm: Scalar, interpolated: Any) -> Decision:
     """What follows from a line search that has ended with this value and gradient norm."""
-    trial, bounded = state.trial, solver.box is not None
+    trial, two_starts = state.trial, solver.box is not None or state.dual is not None
     end = Endpoint(state.level(value), norm, interpolated, trial.near_minimum)
     return progress.after_search(
-        solver.limits, state.progress, trial.search, end, state.halt, bounded
+        solver.limits, state.progress, trial.search, end, state.halt, two_starts
     )
 
 

@@ -3,7 +3,6 @@
 At xᵢ = 0 it adds nothing to the gradient. `Box.orthant` adds the slope of the side in question.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -37,23 +36,3 @@ def added(weights: Vector | None, x: Vector, smooth: Evaluation) -> Evaluation:
         value=smooth.value + value(weights, x, smooth.value.dtype),
         gradient=[g + slope.astype(g.dtype) for g, slope in pairs],
     )
-
-
-def on_evaluation(
-    weights: Vector | None, evaluate: Callable[[Vector], Evaluation]
-) -> Callable[[Vector], Evaluation]:
-    return evaluate if weights is None else lambda x: added(weights, x, evaluate(x))
-
-
-def on_value(
-    weights: Vector | None, function: Callable[[Vector], tuple[Scalar, Any]]
-) -> Callable[[Vector], tuple[Scalar, Any]]:
-    """Add the penalty to a function that returns the value and the aux."""
-    if weights is None:
-        return function
-
-    def penalized(x: Vector) -> tuple[Scalar, Any]:
-        smooth, aux = function(x)
-        return smooth + value(weights, x, smooth.dtype), aux
-
-    return penalized

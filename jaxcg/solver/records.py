@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxcg.backend.scalars import Scalar, first_of, select
-from jaxcg.solver import arrival, history, stored
+from jaxcg.solver import arrival, history, outer, stored
 from jaxcg.solver.arrival import End
 from jaxcg.solver.history import History
 from jaxcg.solver.result import Result
-from jaxcg.solver.state import Evaluation, Records, Solver, State
+from jaxcg.solver.state import Records, Solver, State
 from jaxcg.solver.termination import report as reports
 from jaxcg.solver.termination.progress import Progress
 from jaxcg.solver.termination.report import Report, Rule
@@ -49,6 +49,8 @@ def _bare(state: State) -> State:
 def after_search(before: State, end: End, now: Progress, after: State) -> State:
     records, last = _if_ending(before, after), before.progress
     new = (now.nit > last.nit) | (last.nfev == 0)
+    if before.dual is not None:
+        end = end._replace(value=before.parts.value.astype(end.value.dtype))
     if records.history is not None:
         records = records._replace(history=_recorded(records.history, new, end, now))
     if records.latest is not None:
@@ -66,26 +68,30 @@ def after_check(before: State, after: State) -> State:
 
 def result(solver: Solver, state: State) -> Result:
     """The outcome of a run that is at its trial point. `x` and `jac` are lists of leaves."""
-    snapshot = state.records.snapshot
+    kept = state.records.snapshot and stored.pack(state.records.snapshot)
+    if kept and state.dual is not None:  # It shows a continuation whether they have changed.
+        kept["slack"] = state.parts.slack
     return dataclasses.replace(
         _iterate(state),
         history=state.records.history,
-        state=None if snapshot is None else stored.pack(snapshot),
+        state=kept,
         report=_report(solver, state),
     )
 
 
 def _iterate(state: State) -> Result:
-    (value, gradient, aux), now = state.trial.evaluation, state.progress
+    evaluation, now = state.trial.evaluation, state.progress
+    own = evaluation.parts or evaluation
     return Result(
         x=state.x,
-        fun=value,
-        jac=[leaf.conj() for leaf in gradient],
+        fun=own.value,
+        jac=[leaf.conj() for leaf in own.gradient],
         nit=now.nit,
         nfev=now.nfev,
         success=succeeded(now.status),
         status=now.status,
-        aux=aux,
+        aux=evaluation.aux,
+        multipliers=evaluation.parts and evaluation.parts.multipliers,
     )
 
 
@@ -109,6 +115,11 @@ def _report(solver: Solver, state: State) -> Report:
         known = ~undecided(status) & (report.code != Rule.NONE)
         report = select(known, report, reports.blank(dtype, state.x))
     norm = arrival.norm_at_trial(solver, state._replace(trial=state.trial._replace(x=state.x)))
+    if state.dual is not None:
+        violation = state.parts.violation
+        violation = select(jnp.isnan(violation).any(), jnp.nan, violation.max())
+        worst, penalties = outer.worst(state), state.dual.penalties
+        report = dataclasses.replace(report, violation=violation, worst=worst, penalties=penalties)
     return dataclasses.replace(report, grad_norm=norm, active_bounds=active)
 
 
@@ -130,8 +141,8 @@ def _recorded(record: History, new: Scalar, end: End, now: Progress) -> History:
 
 def _reached(state: State, end: End, now: Progress) -> Result:
     """The iterate at the end of a line search, which may be an interpolated one."""
-    value, _, aux = state.trial.evaluation
+    last = state.trial.evaluation
     gradient = [g.astype(x.dtype) for g, x in zip(end.gradient, end.x, strict=True)]
-    evaluation = Evaluation(end.value.astype(value.dtype), gradient, aux)
+    evaluation = last._replace(value=end.value.astype(last.value.dtype), gradient=gradient)
     trial = state.trial._replace(evaluation=evaluation)
     return _iterate(state._replace(x=end.x, progress=now, trial=trial))

@@ -20,7 +20,7 @@ def tally(counts: Mapping[Status, int]) -> str:
     return ", ".join(f"{count} {status.name}" for status, count in counts.items() if count)
 
 
-@pytrees.with_optional_fields("history", "state", "report")
+@pytrees.with_optional_fields("history", "state", "report", "multipliers")
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve. A pytree, so it passes through `jit` and `vmap`.
@@ -37,6 +37,9 @@ class Result:
         history: The first iterates if `history` was set, else `None`.
         state: What a continuation needs if `keep_state` was set, else `None`.
         report: The rule that ended the run, and the numbers behind it.
+        multipliers: With `constraints`, Lagrange's multipliers, shaped like their values. Each is
+            the rate at which `fun` changes with the active side: positive on a lower side,
+            negative on an upper one, and 0 on neither. Else `None`.
 
     Example:
         >>> import jaxcg
@@ -56,6 +59,7 @@ class Result:
     history: History | None = None
     state: dict[str, jax.Array] | None = None
     report: Report | None = None
+    multipliers: Any = None
 
     @property
     def message(self) -> str:
@@ -66,10 +70,13 @@ class Result:
         rules = np.zeros_like(statuses) if self.report is None else _local(self.report.code)
         kinds, counts = np.unique(np.stack([statuses, rules], 1), axis=0, return_counts=True)
         jac_given = self.report is not None and self.report.jac_given
-        texts = [reports.explain(status, rule, jac_given) for status, rule in kinds]
+        constrained = self.multipliers is not None
+        texts = [reports.explain(status, rule, jac_given, constrained) for status, rule in kinds]
         if np.ndim(self.status) == 0:
             if self.report is not None:
                 report = jax.tree.map(_whole, self.report)
+                if constrained and (self.status == Status.INFEASIBLE or np.isnan(report.violation)):
+                    texts.append(f"The worst is {reports.worst(report, self.multipliers)}.")
                 texts += reports.undetermined(report), reports.figures(report)
             return " ".join(filter(None, texts))
         lines = [f"{n} of {counts.sum()}: {text}" for n, text in zip(counts, texts, strict=True)]
@@ -85,15 +92,16 @@ class Result:
     def __repr__(self) -> str:
         names = ("success", "status", "fun", "x", "jac", "nit", "nfev")
         rows = {name: getattr(self, name) for name in names}
-        if self.aux is not None:
-            rows["aux"] = self.aux
+        optional = {"aux": self.aux, "multipliers": self.multipliers}
+        rows |= {name: value for name, value in optional.items() if value is not None}
+        width = max(map(len, rows))
         readable = isinstance(self.status, jax.Array | np.ndarray)
         if readable and not internals.is_traced(self.status) and self.status.dtype == "i4":
             label = tally(self._counts()) if self.status.ndim else Status(int(self.status)).name
             rows = {"message": self.message, **rows, "status": label}
         with np.printoptions(threshold=12, edgeitems=3):
             lines = [
-                f"{name:>7}: " + textwrap.indent(str(value), " " * 9).lstrip()
+                f"{name:>{width}}: " + textwrap.indent(str(value), " " * (width + 2)).lstrip()
                 for name, value in rows.items()
             ]
         return "\n".join(lines)

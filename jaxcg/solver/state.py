@@ -16,6 +16,7 @@ from jaxcg.linesearch.search import Line, Search, begin, no_line
 from jaxcg.solver import scaling
 from jaxcg.solver.box import Box, Mask
 from jaxcg.solver.history import History
+from jaxcg.solver.lagrangian import Dual, Parts
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.result import Result
 from jaxcg.solver.termination import progress, report
@@ -28,12 +29,17 @@ class Evaluation(NamedTuple):
     value: Scalar
     gradient: Vector  # The direction of steepest ascent: for complex x, the conjugate of JAX's.
     aux: Any
+    parts: Parts | None = None  # With constraints. The value and the gradient are then those of L.
+
+    def with_gradients(self, change: Callable[[Vector], Vector]) -> "Evaluation":
+        parts = self.parts and self.parts._replace(gradient=change(self.parts.gradient))
+        return self._replace(gradient=change(self.gradient), parts=parts)
 
 
 class Solver(NamedTuple):
     """All that stays the same during a run."""
 
-    evaluate: Callable[[Vector], Evaluation]
+    evaluate: Callable[..., Evaluation]  # It takes x, and with constraints also λ and ρ.
     precondition: Callable[[Vector], Vector] | None
     method: Method
     linesearch: LineSearch
@@ -130,6 +136,17 @@ class State(NamedTuple):
     probing: Probing | None = None  # Only during a check, so that no step carries it.
     halt: Scalar | None = None  # If the run can be told to stop: `RUNNING`, or why it was.
     records: Records = Records()
+    dual: Dual | None = None  # With constraints.
+
+    @property
+    def parts(self) -> Parts:
+        assert self.trial.evaluation.parts is not None
+        return self.trial.evaluation.parts
+
+    @property
+    def subproblem(self) -> tuple[jax.Array, ...]:
+        """What an evaluation takes after x."""
+        return () if self.dual is None else (self.dual.multipliers, self.dual.penalties)
 
     @property
     def epsilon(self) -> float:

@@ -49,7 +49,9 @@ def pack(tree: Any, without: tuple[str, ...] = ()) -> dict[str, jax.Array]:
 def unpack(stored: Any, like: T, advice: str, without: tuple[str, ...] = ()) -> T:
     """`like`, with the stored arrays in place of its own, and in its dtypes."""
     wanted = named(like, without)
-    shapes = {name: jnp.shape(stored[name]) for name in stored.keys() - {"format", "checksum"}}
+    shapes = {
+        name: jnp.shape(stored[name]) for name in stored.keys() - {"format", "checksum", "slack"}
+    }
     if shapes != {name: leaf.shape for name, leaf in wanted.items()}:
         raise ValueError(
             f"This state was made for another method or other unknowns. {advice} {_UPGRADE}"

@@ -37,6 +37,7 @@ def cg(
     method: MethodOption = "auto",
     *,
     bounds: Any = None,
+    constraints: None = None,
     l1: Any = None,
     linesearch: str | LineSearch | None = None,
     gtol: Number | None = None,
@@ -51,6 +52,7 @@ def cg(
     Args:
         method: As for `minimize`.
         bounds: As for `minimize`. Parameters outside them are moved in by the first update.
+        constraints: Refused. Use `minimize`.
         l1: As for `minimize`. `value_fn`, `value` and `grad` are without the penalty, and so are
             the value and the gradient in the state.
         linesearch: As for `minimize`.
@@ -71,6 +73,11 @@ def cg(
     """
     import optax
 
+    if constraints is not None:
+        raise TypeError(
+            "cg takes bounds, but no other constraints: its updates lower one objective, and "
+            "multipliers would keep changing that. Use jaxcg.minimize(..., constraints=...)."
+        )
     rules = named_rules(method, linesearch)
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds  # It is read at each update.
     check_preconditioner(preconditioner)
@@ -149,7 +156,7 @@ def _step(solver: Solver, given: Request, arrays: dict[str, Any]) -> tuple[Vecto
             result.success & landing.fell_short(box, result.x, there), Status.RUNNING, status
         )
     weights = penalty.weights_of(box)
-    value, gradient, _ = penalty.added(
+    value, gradient, *_ = penalty.added(
         weights and [-w for w in weights], there, state.trial.evaluation
     )
     return change, CGState(

@@ -78,7 +78,7 @@ class Request(NamedTuple):
         if self.box is None:
             return self.objective(x)
         x = self.box.nearest(x)  # From far outside a narrow box, the rounded sum can miss the box.
-        value, gradient, aux = self.objective(x)
+        value, gradient, aux, _ = self.objective(x)
         return Evaluation(value, self.box.finite_gradient(x, gradient), aux)
 
     def change(self, x: Vector) -> Vector:
@@ -118,7 +118,7 @@ def checked(
 
     def evaluation(value: Any, gradient: Vector) -> Evaluation:
         value = jnp.asarray(value).astype(precise).reshape(())
-        value, gradient, _ = penalty.added(weights, x, Evaluation(value, gradient, None))
+        value, gradient, *_ = penalty.added(weights, x, Evaluation(value, gradient, None))
         gradient = gradient if box is None else box.finite_gradient(x, gradient)
         return Evaluation(value, trees.narrowed(gradient, params), None)
 
@@ -152,7 +152,7 @@ def _traced(
     dtype = trees.scalar_dtype(x)
 
     def evaluate(x: Vector) -> Evaluation:
-        value, gradient, _ = penalty.added(weights, x, objective.evaluate(x))
+        value, gradient, *_ = penalty.added(weights, x, objective.evaluate(x))
         narrow = value.dtype.itemsize < dtype.itemsize  # A narrower dtype shows the precision of f.
         return Evaluation(value if narrow else value.astype(dtype), gradient, None)
 

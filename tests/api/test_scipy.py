@@ -94,8 +94,6 @@ def test_caps_failures_and_printing(capsys):
 
 
 def test_refusals_and_warnings():
-    with pytest.raises(ValueError, match="no other constraints"):
-        minimize(rosen, START, method=GHZ1, constraints={"type": "eq", "fun": np.sum})
     with pytest.raises(ValueError, match="pair for each unknown"):
         minimize(rosen, START, method=GHZ1, bounds=(0, 1))
     with pytest.raises(ValueError, match="real scalar"):

@@ -53,7 +53,7 @@ SPARSE = scipy.sparse.csr_matrix(FRAME.to_numpy())
     ],
 )
 def test_args_may_be_what_scipy_takes(terms, given):
-    value, (gradient,), _ = evaluation(lambda x, d: jnp.sum(terms(x, d)), np.ones(2), (given,))
+    value, (gradient,), *_ = evaluation(lambda x, d: jnp.sum(terms(x, d)), np.ones(2), (given,))
     np.testing.assert_allclose((value, *gradient), (6, 1, 5))
 
 

@@ -27,7 +27,9 @@ class Rule(enum.IntEnum):
     FLAT = 9
 
 
-@pytrees.with_optional_fields("undetermined", static=("jac_given",))
+@pytrees.with_optional_fields(
+    "undetermined", "violation", "worst", "penalties", static=("jac_given",)
+)
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Report:
     """The numbers behind a status. One that was not measured is NaN.
@@ -42,6 +44,10 @@ class Report:
         active_bounds: How many unknowns lie on a bound.
         undetermined: Shaped like `x`, and true for each unknown on which the same check found f not
             to depend. With a `gtol` it is `None`.
+        violation: With constraints, the largest distance by which one lies outside its sides.
+        worst: The place of the one that is most violated for its size, among all their entries in
+            the order of `jax.tree.leaves(result.multipliers)`.
+        penalties: The last ρ of each entry, in the same order.
         jac_given: Whether the gradient was the caller's `jac`.
     """
 
@@ -53,6 +59,9 @@ class Report:
     gtol: jax.Array
     active_bounds: jax.Array
     undetermined: Any = None
+    violation: jax.Array | None = None
+    worst: jax.Array | None = None
+    penalties: jax.Array | None = None
     jac_given: bool = False
 
     @property
@@ -112,7 +121,22 @@ _STATUSES = {
         "classes; or the values or the gradient underflow. Start nearer, add a penalty, or "
         "rescale. If it is meant to become exactly flat, as a hinge loss does, x is a minimum."
     ),
+    Status.INFEASIBLE: (
+        "The constraints are violated, and no step near x lowers the violation. Either they "
+        "contradict each other or the bounds, or another start is needed."
+    ),
     Status.RUNNING: "The run has not ended.",
+}
+_WITH_CONSTRAINTS = {
+    Status.INFEASIBLE: _STATUSES[Status.INFEASIBLE],
+    Status.NAN_VALUE: (
+        "The objective, a constraint or a side is not finite at x0. Start inside their domain, "
+        "and check args."
+    ),
+    Status.NONFINITE_GRADIENT: (
+        "The gradient of the objective or of a constraint is NaN or infinite at x0. Look for sqrt, "
+        "log or a norm at 0, also in the unused branch of a jnp.where."
+    ),
 }
 _RULES = {
     Rule.NONE: "",
@@ -145,7 +169,11 @@ _NAMED = 5  # The most unknowns that a message names.
 _WITHOUT_A_MODEL = Rule.KINK, Rule.WRONG_GRADIENT, Rule.TOO_NOISY, Rule.NO_MINIMUM, Rule.FLAT
 
 
-def explain(status: int, rule: int = Rule.NONE, jac_given: bool = False) -> str:
+def explain(
+    status: int, rule: int = Rule.NONE, jac_given: bool = False, constrained: bool = False
+) -> str:
+    if constrained and status in _WITH_CONSTRAINTS:
+        return _WITH_CONSTRAINTS[Status(status)]
     if status == Status.CONVERGED and rule != Rule.NONE:
         return _RULES[Rule(rule)]
     advice = _RULES[Rule(rule)].format(jac="jac and " * jac_given)
@@ -170,6 +198,17 @@ def undetermined(report: Report) -> str:
     return f"The objective does not determine {', '.join(names[:_NAMED])}{more}."
 
 
+def worst(report: Report, multipliers: Any) -> str:
+    """The name of the worst constraint, for one run."""
+    place = int(report.worst or 0)
+    for path, leaf in jax.tree.leaves_with_path(multipliers):
+        if place < np.size(leaf):
+            index = ", ".join(map(str, np.unravel_index(place, np.shape(leaf))))
+            return f"constraints{jax.tree_util.keystr(path)}" + f", entry {index}" * (leaf.size > 1)
+        place -= np.size(leaf)
+    return ""
+
+
 def figures(report: Report) -> str:
     """The numbers that were measured, for one run."""
     parts = []
@@ -181,6 +220,8 @@ def figures(report: Report) -> str:
     if not np.isnan(report.noise):
         wrong = report.code == Rule.WRONG_GRADIENT
         parts.append(f"{'disagreement' if wrong else 'noise'} in f {report.noise:.2g}")
+    if report.violation is not None and np.isfinite(report.violation):
+        parts.append(f"violation {report.violation:.2g}")
     if count := int(report.active_bounds):
         parts.append(f"{count} active bound{'s' * (count > 1)}")
     text = ", ".join(parts)

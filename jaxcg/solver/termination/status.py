@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     NONFINITE_START = 13
     INVALID_BOUNDS = 14
     FLAT = 15
+    INFEASIBLE = 16
     RUNNING = -1
 
 

@@ -50,3 +50,8 @@ NEWTON_SHARE = 0.1
 LOOSEST_SOLVE = 0.5
 # The noise and the scales are measured after this many steps, then after 4, 16, … times as many.
 FIRST_MEASUREMENT = 64
+
+# A constraint is met if its residual is within this power of ε, times its size,
+FEASIBLE = 0.75
+# or within this one, if larger penalties have not lowered it.
+NOISY_FEASIBLE = 0.5
