@@ -50,6 +50,10 @@ def _interfaces(chip: str, dtype: str) -> Iterator[tuple[str, Solve, tuple[int, 
         yield f"{name}, batched", jax.vmap(solve), (256, 3), 1
         yield f"{name}, sharded", solve, (4096,), 4
     yield "minimize, l1", functools.partial(auto, l1=0.1), (4096,), 4
+    ball = jaxcg.Constraint(lambda x, _: (x * x).sum(), upper=1)
+    constrained = functools.partial(table.minimize, "auto", gtol=1e-2, constraints=ball)
+    yield "minimize, constrained", constrained, (4096,), 4
+    yield "minimize, constrained, batched", jax.vmap(constrained), (256, 3), 1
     dense = functools.partial(table.minimize, "SSBroyden", gtol=gtol)
     yield "minimize, SSBroyden", dense, (1024,), 1
     yield "inverse_hessian", functools.partial(_inverse, True), (16,), 1

@@ -1,4 +1,4 @@
-"""CUTEst's problems, free or with bounds alone, as the sif2jax package defines them."""
+"""CUTEst's problems, as the sif2jax package defines them."""
 
 import functools
 import importlib
@@ -28,6 +28,8 @@ _TUNING = """
 _FREE = "_unconstrained_minimisation", "unconstrained_minimisation_problems"
 _BOUNDED = "_bounded_minimisation", "bounded_minimisation_problems"
 _BOUNDED_QUADRATIC = "_quadratic_problems", "bounded_quadratic_problems"
+_CONSTRAINED = "_constrained_minimisation", "constrained_minimisation_problems"
+_CONSTRAINED_QUADRATIC = "_quadratic_problems", "constrained_quadratic_problems"
 _LARGEST_BOUNDED = 11_000
 
 
@@ -57,6 +59,11 @@ def load_bounded(name: str) -> tuple[Problem, tuple[jax.Array, jax.Array]]:
     definition = _bounded()[name]
     lower, upper = (jnp.asarray(side, dtype=float) for side in definition.bounds)
     return _problem(definition), (lower, upper)
+
+
+def constrained() -> dict[str, Any]:
+    """The definitions of the problems with constraints."""
+    return _definitions(*_CONSTRAINED) | _definitions(*_CONSTRAINED_QUADRATIC)
 
 
 def _problem(definition: Any) -> Problem:

@@ -25,6 +25,8 @@ from benchmarks import (
 from benchmarks.__main__ import commands
 from benchmarks.bilevel import __main__ as bilevel
 from benchmarks.bilevel import training
+from benchmarks.constrained import __main__ as constrained
+from benchmarks.constrained import measures, problems
 from benchmarks.first_answer import __main__ as first_answer
 from benchmarks.first_answer import waits
 from benchmarks.first_answer.solvers import SOLVERS
@@ -54,6 +56,29 @@ def test_the_bounded_benchmark():
         for row in bounded.measure("HS5", solver, limit=60, members=0)
     ]
     assert "| auto | 1 |" in bounded.summarize(pd.DataFrame(rows).astype({"run_s": float}))
+
+
+@pytest.mark.slow
+def test_the_constrained_benchmark():
+    disk = problems.Problem(
+        lambda x: x.sum(), lambda x: (2 - x @ x)[None], 0, 1, np.array([1, 0.5])
+    )
+    rows = [
+        measures.small("disk", lambda: disk, case, solver, 60)
+        | {"problem": "disk", "case": case, "solver": solver}
+        for case, solver in (("float64", "jaxcg"), ("float64", "SLSQP"), ("units", "jaxcg"))
+    ]
+    wrong = {"solver": "hasty", "value": -1.9}
+    rows += [rows[0] | wrong]
+    for problem, size, solver in ("trajectories", 2, "SLSQP"), ("large", 100, "jaxcg"):
+        (row,) = measures.measure(problem, size, solver, 60)
+        rows += [row | {"problem": problem, "case": size, "solver": solver}]
+    assert [row["solved"] for row in rows[-2:]] == [2, 1]
+    table = constrained.summarize(
+        pd.DataFrame(rows, columns=[*rows[0], "solved", "run_s", "bytes", "error"])
+    )
+    assert "| jaxcg | 1 | 0 | 0 |" in table
+    assert "| hasty | 0 | 0 | 1 |" in table
 
 
 @pytest.mark.parametrize("solver", ["jaxcg, empty cache", "SciPy-L-BFGS-B"])
