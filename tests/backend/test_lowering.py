@@ -25,6 +25,7 @@ def argmin(shift, **options):
     return jaxcg.minimize(lambda x: rosenbrock(x - shift), 0 * shift, **options).x.sum()
 
 
+BALL = jaxcg.Constraint(lambda x: x @ x, upper=1)
 PARTS = jaxcg.scale_by_cg(), optax.scale(-1), jaxcg.scale_by_hager_zhang_linesearch()
 
 # The function, the shape of its input, and its decisions on a GPU if they are pinned.
@@ -36,6 +37,8 @@ INTERFACES = {
     "dense auto": (solver("auto", history=5, keep_state=True), (5,), 1),
     "auto": (solver("auto"), (2000,), 1 + CHECK),
     "bounded": (solver("auto", bounds=(0, None)), (2000,), 1 + CHECK),
+    "constrained": (solver("GHZ1", constraints=BALL), (2000,), 1),
+    "constrained derivative": (jax.grad(lambda c: argmin(c, constraints=BALL)), (5,), None),
     "long": (solver("GHZ1"), (2**23,), 3),
     "HZ_6.6": (solver("HZ_6.6"), (50,), None),
     "vmap": (jax.vmap(solver("auto")), (3, 2000), 1 + CHECK),
