@@ -46,7 +46,20 @@ def floats(sites):
 
 
 def test_every_example_on_the_page_has_a_test():
-    assert len(examples(PAGE)) == 6
+    assert len(examples(PAGE)) == 8
+
+
+def test_the_simplex_has_exact_zeros():
+    weights = run("simplex = ", {}, x64=False)["weights"]
+    np.testing.assert_allclose(weights, [0.65, 0.35, 0, 0], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_orthogonal_matrix_holds_the_eigenvectors():
+    page = run("orthonormal = ", {}, x64=False)
+    leading = np.linalg.eigh(page["covariance"])[1][:, :-4:-1]
+    assert page["axes"].success
+    np.testing.assert_allclose(abs(leading.T @ page["axes"].x), np.eye(3), atol=2e-3)
 
 
 @pytest.mark.slow
