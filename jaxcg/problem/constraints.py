@@ -21,7 +21,7 @@ _UPPER_SIDES = {"eq": 0.0, "ineq": None}
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Constraint:
-    """The constraint lower ≤ fun(x, *args) ≤ upper. Equal sides make an equality.
+    """The constraint lower ≤ `fun(x, *args)` ≤ upper. Equal sides make an equality.
 
     Args:
         fun: Gets the objective's `args`, and returns a real number, an array or any pytree of them.

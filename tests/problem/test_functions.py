@@ -88,7 +88,7 @@ def test_a_change_deep_in_the_code_is_another_program(part):
     through_first = jax.tree.structure(first) == jax.tree.structure(second)
     program = jax.tree.structure(first if through_first else second)
     call = jax.tree.unflatten(program, jax.tree.leaves(second))
-    value, (gradient,), _ = call.objective.evaluate([jnp.array(1.5)])
+    value, (gradient,), *_ = call.objective.evaluate([jnp.array(1.5)])
     np.testing.assert_allclose((value, gradient), jax.value_and_grad(objective(3.0))(1.5))
 
 
