@@ -68,8 +68,8 @@ def test_the_constrained_benchmark():
         | {"problem": "disk", "case": case, "solver": solver}
         for case, solver in (("float64", "jaxcg"), ("float64", "SLSQP"), ("units", "jaxcg"))
     ]
-    wrong = {"solver": "hasty", "value": -1.9}
-    rows += [rows[0] | wrong]
+    nearby = measures.solvers.lowest_nearby(disk, np.array([-0.95, -0.95]))
+    rows += [rows[0] | {"solver": "hasty", "value": -1.9, "nearby": nearby}]
     for problem, size, solver in ("trajectories", 2, "SLSQP"), ("large", 100, "jaxcg"):
         (row,) = measures.measure(problem, size, solver, 60)
         rows += [row | {"problem": problem, "case": size, "solver": solver}]
