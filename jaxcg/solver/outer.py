@@ -37,7 +37,7 @@ _SLOW, _FUTILE = 0.25, 0.5
 # After this many futile subproblems: each is solved in full; a slight residual is put down to
 # noise; the run ends. By then the penalties have grown by 10¹³, and f is lost beside them.
 _IN_FULL, _NOISE, _MOST_FUTILE = 2, 4, 8
-_RETRIES = 4
+_RETRIES = 4  # The failures that a run may put down to its penalties. See `_retried`.
 
 
 def begin(solver: Solver, state: State, earlier: Result | None) -> State:
@@ -122,7 +122,7 @@ def after_phase(solver: Solver, before: State, state: State) -> State:
     # Huge penalties make L look bottomless too, but then x has gone nowhere.
     far, near = (vectors.largest(x, state.scale.dtype) for x in (state.x, dual.anchor))
     unbounded = (now.status == Status.UNBOUNDED) & (far > _GROWTH * select(near > 0, near, 1))
-    pressed = _gain(state, state.parts) > dual.ceiling / 2
+    pressed = _gain(state, state.parts) > dual.ceiling / 2  # Only the ceiling is holding x back.
     unbounded |= pressed
     following = _following(solver, state, dual, unbounded)
     loose |= pressed & (now.status == Status.RUNNING) & (following.futile < _MOST_FUTILE)
